@@ -1,0 +1,61 @@
+"""Recover images from block compressive-sensing measurements, with no training.
+
+>>> import torch
+>>> import alsb_torch as alsb
+>>> image = torch.linspace(0, 1, 40).expand(40, 40)
+>>> op = alsb.BlockCS.gaussian(subrate=0.3)
+>>> result = alsb.recover(op(image), op, size=(40, 40), preset="fast")
+>>> bool(alsb.metrics.psnr(result, image) > 40)
+True
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from .config import PRESETS, Config
+
+if TYPE_CHECKING:
+    from . import metrics
+    from .recovery import ALSB, Progress, recover
+    from .sensing import BlockCS
+    from .sparse.codes import Codes
+    from .sparse.ksvd import ksvd
+    from .sparse.omp import omp
+
+__version__ = "0.1.0"
+__all__ = [
+    "ALSB",
+    "PRESETS",
+    "BlockCS",
+    "Codes",
+    "Config",
+    "Progress",
+    "ksvd",
+    "metrics",
+    "omp",
+    "recover",
+]
+
+# Names load on first use, so that `alsb --help` does not wait for torch.
+_HOMES = {
+    "ALSB": "recovery",
+    "BlockCS": "sensing",
+    "Codes": "sparse.codes",
+    "Progress": "recovery",
+    "ksvd": "sparse.ksvd",
+    "omp": "sparse.omp",
+    "recover": "recovery",
+}
+_MODULES = ("baselines", "datasets", "deepinv", "metrics")
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return importlib.import_module(f".{name}", __name__)
+    if name in _HOMES:
+        return getattr(importlib.import_module(f".{_HOMES[name]}", __name__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*__all__, "__version__"})

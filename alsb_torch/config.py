@@ -1,0 +1,172 @@
+"""The solver's settings and the presets. This module does not import torch."""
+
+import math
+from dataclasses import dataclass
+from types import MappingProxyType
+from typing import TYPE_CHECKING
+
+from . import checks
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+BACKENDS = ("auto", "torch", "numba", "triton")
+BASELINES = ("dwt", "tv", "mh", "cos")
+DICTIONARIES = ("adaptive", "dct")
+ORDERS = ("row", "column")
+SOLVERS = ("bregman", "ist")
+STARTS = ("linear", "mh", "zero")
+U_STEPS = ("exact", "gradient")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Schedule:
+    """How one run of the loop goes.
+
+    Attributes:
+        iterations: passes through the loop.
+        sigma: the prior's first and last noise level σ, on a scale of 0–255, at a subrate of
+            0.3. It falls geometrically in between.
+        sigma_slope: at other subrates, σ is multiplied by ``exp(sigma_slope · (0.3 − subrate))``.
+        noise_gain: with noise n, the last σ becomes ``√(σ² + (noise_gain · n)²)``.
+        relaxation: the step of the Bregman update; the paper's is 1.
+        average: the share of the last iterations whose D∘α are averaged, and then fitted to the
+            measurements, to give the result. With 0 the result is the last u.
+    """
+
+    iterations: int = 56
+    sigma: tuple[float, float] = (25.0, 8.0)
+    sigma_slope: float = 3.3
+    noise_gain: float = 0.5
+    relaxation: float = 1.2
+    average: float = 0.5
+
+    def __post_init__(self) -> None:
+        checks.integer("iterations", self.iterations, 1)
+        if not isinstance(self.sigma, tuple) or len(self.sigma) != 2:
+            raise ValueError(f"sigma must be a tuple (first, last), got {self.sigma!r}")
+        for level in self.sigma:
+            checks.number("sigma", level, positive=True)
+        checks.number("sigma_slope", self.sigma_slope, high=10)
+        checks.number("noise_gain", self.noise_gain)
+        checks.number("relaxation", self.relaxation, high=2)
+        checks.number("average", self.average, high=1)
+
+    def sigmas(self, subrate: float, noise: float) -> list[float]:
+        """Return σ for each iteration. σ and ``noise`` are for images in [0, 1]."""
+        first, last = (
+            level / 255 * math.exp(self.sigma_slope * (0.3 - subrate)) for level in self.sigma
+        )
+        first, last = (
+            (level**2 + (self.noise_gain * noise) ** 2) ** 0.5 for level in (first, last)
+        )
+        if self.iterations == 1:
+            return [last]
+        return [
+            first * (last / first) ** (i / (self.iterations - 1)) for i in range(self.iterations)
+        ]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Config(Schedule):
+    """All settings of a recovery. The defaults are the ``balanced`` preset.
+
+    Attributes:
+        solver: ``"bregman"``, or ``"ist"`` for iterative shrinkage (equations 30 to 32).
+        start: ``"linear"``, ``"mh"`` or ``"zero"``.
+        u_step: ``"exact"`` (equation 13), or ``"gradient"`` for one step of equation 15.
+        mu: μ, the weight of the prior's estimate against the measurements.
+        clamp: whether D∘α and the result are kept within ``[0, data_range]``.
+        patch_size: the side of a patch. None takes a given dictionary's, or else 8 below a
+            subrate of 0.22 and 7 from there on.
+        stride: the distance between patches.
+        shift: whether the patch grid moves from one iteration to the next.
+        dictionary: ``"adaptive"`` learns from the image, starting from the overcomplete DCT;
+            ``"dct"`` keeps that; an ``(atoms, patch_size²)`` tensor is used as it is given.
+        atoms: the size of the dictionary, unless one is given.
+        max_atoms: the most atoms for one patch.
+        sweeps: K-SVD sweeps that learn the dictionary anew in each iteration. With 0 it is kept,
+            and improved once an iteration from the codes that the iteration needs anyway.
+        training_patches: the patches that those sweeps learn from.
+        weighted: whether a patch counts ``1 / (1 + atoms used)`` in the average.
+        blend: whether the prior's input joins that average, at weight ``25.5 / σ``.
+
+    >>> from dataclasses import replace
+    >>> replace(PRESETS["fast"], stride=4).stride
+    4
+    """
+
+    solver: str = "bregman"
+    start: str = "linear"
+    u_step: str = "exact"
+    mu: float = 0.0025
+    clamp: bool = True
+    patch_size: int | None = None
+    stride: int = 2
+    shift: bool = True
+    dictionary: "str | Tensor" = "adaptive"
+    atoms: int = 320
+    max_atoms: int = 32
+    sweeps: int = 0
+    training_patches: int = 40_000
+    weighted: bool = True
+    blend: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name, allowed in (("solver", SOLVERS), ("start", STARTS), ("u_step", U_STEPS)):
+            checks.choice(name, getattr(self, name), allowed)
+        checks.number("mu", self.mu)
+        if self.patch_size is not None:
+            checks.integer("patch_size", self.patch_size, 2)
+        checks.integer("sweeps", self.sweeps, 0)
+        for name in ("atoms", "max_atoms", "training_patches"):
+            checks.integer(name, getattr(self, name), 1)
+        if isinstance(self.dictionary, str):
+            checks.choice("dictionary", self.dictionary, DICTIONARIES)
+        else:
+            checks.tensor("dictionary", self.dictionary, "atoms, patch_size²")
+            checks.finite("dictionary", self.dictionary)
+            if self.dictionary.shape[1] != self.patch_side(1) ** 2 or not self.dictionary.numel():
+                raise ValueError(
+                    f"dictionary must have shape (atoms, patch_size²), got "
+                    f"{tuple(self.dictionary.shape)} with patch_size={self.patch_size}"
+                )
+        checks.integer("stride", self.stride, 1, self.patch_side(0))
+
+    def patch_side(self, subrate: float) -> int:
+        """Return the patch size at this subrate."""
+        if self.patch_size is not None:
+            return self.patch_size
+        if not isinstance(self.dictionary, str):
+            return math.isqrt(self.dictionary.shape[1])
+        return 8 if subrate < 0.22 or self.stride == 8 else 7
+
+
+PRESETS = MappingProxyType(
+    {
+        "fast": Config(iterations=20, sigma=(28.0, 11.0), relaxation=1.4, average=0.4, atoms=256),
+        "balanced": Config(),
+        "paper": Config(
+            iterations=30,
+            sigma=(8.0, 8.0),
+            sigma_slope=0.0,
+            relaxation=1.0,
+            average=0.0,
+            clamp=False,
+            patch_size=8,
+            stride=1,
+            atoms=256,
+            sweeps=20,
+            weighted=False,
+            blend=True,
+        ),
+    }
+)
+
+
+def resolve(preset: "str | Config") -> Config:
+    """Return the settings that a preset stands for."""
+    return (
+        preset if isinstance(preset, Config) else PRESETS[checks.choice("preset", preset, PRESETS)]
+    )

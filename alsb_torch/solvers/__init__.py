@@ -1,0 +1,1 @@
+"""The iterations, their starts, and the data term that they share."""

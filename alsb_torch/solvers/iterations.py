@@ -1,0 +1,47 @@
+"""The two loops. Each takes a data term and a prior."""
+
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from .data import DataTerm
+
+Prior = Callable[[Tensor, float], Tensor]
+# An iteration's D∘α, and the data step that would follow it.
+Iterates = Iterator[tuple[Tensor, Callable[[], Tensor]]]
+
+
+def split_bregman(
+    data: DataTerm,
+    prior: Prior,
+    start: Tensor,
+    sigmas: Iterable[float],
+    *,
+    mu: float,
+    relaxation: float = 1.0,
+    exact: bool = True,
+) -> Iterates:
+    """Split Bregman iteration: the paper's equations 9 to 11."""
+
+    def u_step(image: Tensor, target: Tensor) -> Tensor:
+        if exact:  # equation 13
+            return data.solve(target, mu)
+        return image + data.correction(image) - mu * (image - target)  # equation 15, with η = 1
+
+    image, target, bregman = start, start, torch.zeros_like(start)
+    for sigma in sigmas:
+        image = u_step(image, target)
+        estimate = prior(image - bregman, sigma)  # the α step
+        bregman = bregman.add(image - estimate, alpha=-relaxation)  # the b step
+        target = estimate + bregman
+        yield estimate, partial(u_step, image, target)
+
+
+def shrinkage(data: DataTerm, prior: Prior, start: Tensor, sigmas: Iterable[float]) -> Iterates:
+    """Iterative shrinkage/thresholding (IST) with step 1: the paper's equations 30 to 32."""
+    estimate = start
+    for sigma in sigmas:
+        estimate = prior(data.solve(estimate), sigma)
+        yield estimate, partial(data.solve, estimate)

@@ -1,0 +1,1 @@
+"""Sparse coding and dictionary learning. Signals and atoms are rows."""

@@ -1,0 +1,65 @@
+"""Dictionary learning by approximate K-SVD (the paper's equation 26)."""
+
+import torch
+from torch import Tensor
+
+from .. import checks, memory
+from ..precision import no_autocast
+from . import backends, update
+from .dictionaries import unit_atoms
+from .omp import check_problem
+
+
+def sweep(backend: str, signals: Tensor, dictionary: Tensor, tol: float, max_atoms: int) -> Tensor:
+    """Code ``(batch, n, d)`` signals, and return the improved ``(batch, atoms, d)`` dictionaries."""
+
+    def measure(start: int, stop: int) -> update.Usage:
+        part = signals[:, start:stop]
+        codes = backends.pursue(backend, part, dictionary, tol, max_atoms)
+        return update.measure_usage(part, dictionary, codes, tol)[0]
+
+    if backend == "numba":
+        from . import update_numba
+
+        codes = backends.pursue(backend, signals, dictionary, tol, max_atoms)
+        proposal = update_numba.propose(signals, dictionary, codes, tol)
+    else:
+        cost = backends.bytes_per_signal(backend, dictionary, max_atoms)
+        parts = memory.in_chunks(measure, signals.shape[1], cost, signals.device)
+        proposal = update.conclude(dictionary, list(parts))
+    return update.replace_stale(proposal, lambda at: signals.take_along_dim(at[..., None], 1))
+
+
+@torch.no_grad()
+def ksvd(
+    signals: Tensor,
+    dictionary: Tensor,
+    tol: float = 0.0,
+    iterations: int = 10,
+    max_atoms: int | None = None,
+    *,
+    backend: str = "auto",
+) -> Tensor:
+    """Return a dictionary with unit-norm atoms that codes ``signals`` more sparsely.
+
+    Each iteration runs :func:`omp` with these arguments and then updates all atoms at once.
+    Unused and duplicate atoms are replaced by the signals that were hardest to code. Nothing is
+    random, and the result carries no gradient.
+
+    >>> signals = torch.tensor([[3.0, 4.0], [-6.0, -8.0]])
+    >>> ksvd(signals, torch.tensor([[1.0, 0.0]]), iterations=1)
+    tensor([[0.6000, 0.8000]])
+    """
+    signals, dictionary, tol, room = check_problem(signals, dictionary, tol, max_atoms)
+    checks.integer("iterations", iterations, 0)
+
+    def learn(device: torch.device, name: str) -> Tensor:
+        data = signals.detach().to(device).contiguous()[None]
+        atoms = unit_atoms(dictionary.to(device))[0][None]
+        name = backends.select(name, data, len(dictionary), room)
+        for _ in range(iterations if len(signals) else 0):
+            atoms = sweep(name, data, atoms, tol, room)
+        return atoms[0].contiguous().to(signals.device)
+
+    with no_autocast(signals.device):
+        return memory.with_cpu_fallback(learn, signals.device, backend)
