@@ -1,0 +1,1 @@
+"""Reading and writing files. What a reader infers or drops, it reports through ``note``."""

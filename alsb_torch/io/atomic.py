@@ -1,0 +1,89 @@
+"""Writing a file whole or not at all."""
+
+import contextlib
+import os
+import secrets
+import shutil
+import threading
+from collections.abc import Iterator
+from pathlib import Path
+from typing import BinaryIO
+
+from .guards import FileError, cause_of
+
+_lock = threading.RLock()
+_unfinished: set[Path] = set()
+
+
+@contextlib.contextmanager
+def _draft(path: Path) -> Iterator[tuple[Path, BinaryIO]]:
+    """Open a hidden file beside ``path``, and remove it afterwards if it is still there."""
+    draft = path.with_name(f".alsb-{secrets.token_hex(6)}.part")
+    try:
+        if path.exists() and not path.is_file():
+            raise FileError(path, "cannot write: it is not a regular file")
+        if path.exists() and not os.access(path, os.W_OK):
+            raise FileError(path, "cannot write: the file is read-only")
+        with _lock:
+            _unfinished.add(draft)
+            file = draft.open("xb+")
+        with file:
+            yield draft, file
+    except OSError as error:
+        missing = isinstance(error, FileNotFoundError) and not path.parent.exists()
+        cause = "its folder does not exist" if missing else cause_of(error)
+        raise FileError(path, f"cannot write: {cause}") from error
+    finally:
+        with contextlib.suppress(OSError):
+            draft.unlink()
+        with _lock:
+            _unfinished.discard(draft)
+
+
+def _follow(path: Path) -> Path:
+    return Path(os.path.realpath(path)) if os.path.islink(path) else path
+
+
+@contextlib.contextmanager
+def atomic_write(path: Path) -> Iterator[BinaryIO]:
+    """Open a file that takes the place of ``path`` only if the block ends without an error."""
+    path = _follow(path)
+    with _draft(path) as (draft, file):
+        yield file
+        file.flush()
+        os.fsync(file.fileno())
+        file.close()
+        if path.exists():
+            shutil.copymode(path, draft)
+        draft.replace(path)
+
+
+def write_text(path: Path, text: str) -> None:
+    """Write UTF-8 text atomically."""
+    with atomic_write(path) as file:
+        file.write(text.encode(errors="backslashreplace"))
+
+
+def check_writable(path: Path) -> None:
+    """Raise now if :func:`atomic_write` would fail to start."""
+    with _draft(_follow(path)):
+        pass
+
+
+def make_folder(path: Path) -> None:
+    """Create an output folder, and check that it takes files."""
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except FileExistsError as error:
+        raise FileError(path, "cannot write: it is a file, not a folder") from error
+    except OSError as error:
+        raise FileError(path, f"cannot write: {cause_of(error)}") from error
+    check_writable(path / "output")
+
+
+def abandon_drafts() -> None:
+    """Remove unfinished files and block new ones, just before the process is ended."""
+    _lock.acquire()
+    for draft in _unfinished:
+        with contextlib.suppress(OSError):
+            draft.unlink()

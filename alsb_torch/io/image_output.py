@@ -1,0 +1,65 @@
+"""Writing images at the depth that they came with."""
+
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+
+from .atomic import atomic_write
+from .guards import FileError, Note
+from .images import FLOAT_DEPTH, Picture
+
+# A suffix's format, and the most bits that it holds for grey and for colour.
+_FORMATS = {
+    ".png": ("PNG", 16, 16),
+    ".tif": ("TIFF", FLOAT_DEPTH, FLOAT_DEPTH),
+    ".tiff": ("TIFF", FLOAT_DEPTH, FLOAT_DEPTH),
+    ".npy": ("NPY", FLOAT_DEPTH, FLOAT_DEPTH),
+    ".jpg": ("JPEG", 8, 8),
+    ".jpeg": ("JPEG", 8, 8),
+    ".bmp": ("BMP", 8, 8),
+    ".webp": ("WEBP", 8, 8),
+    ".pgm": ("PPM", 16, 0),
+    ".ppm": ("PPM", 16, 8),
+}
+OUTPUT_SUFFIXES = tuple(_FORMATS)
+_LONGEST_SIDE = {"JPEG": 65500, "WEBP": 16383}
+
+
+def check_format(path: Path, shape: tuple[int, ...]) -> None:
+    """Raise unless the format of ``path`` can hold a ``(channels, H, W)`` image."""
+    kind, _, colour_depth = _FORMATS[path.suffix.lower()]
+    if shape[0] == 3 and not colour_depth:
+        raise FileError(path, "cannot write colour as PGM; choose another suffix, or --gray")
+    if max(shape) > _LONGEST_SIDE.get(kind, max(shape)):
+        raise FileError(path, f"cannot write {kind} with a side above {_LONGEST_SIDE[kind]} pixels")
+
+
+def write_image(path: Path, picture: Picture, note: Note) -> None:
+    """Write atomically. Integers are clipped and rounded; floats stay as they are."""
+    check_format(path, picture.pixels.shape)
+    kind, *depths = _FORMATS[path.suffix.lower()]
+    is_colour = len(picture.pixels) == 3
+    array = np.moveaxis(picture.pixels, 0, -1) if is_colour else picture.pixels[0]
+    depth = FLOAT_DEPTH if kind == "NPY" else min(picture.bit_depth, depths[is_colour])
+    if depth < picture.bit_depth:
+        before = "floats" if picture.bit_depth == FLOAT_DEPTH else f"{picture.bit_depth} bits"
+        note(f"dropped: depth, from {before} to {depth} bits in {path.name}")
+    if depth != FLOAT_DEPTH:
+        levels = np.clip(array / picture.data_range, 0, 1) * (2**depth - 1)
+        array = np.rint(levels).astype(np.uint8 if depth == 8 else np.uint16)
+    array = np.ascontiguousarray(array)
+    with atomic_write(path) as file:
+        if kind == "NPY":
+            np.save(file, array)
+        elif kind == "TIFF" and depth > 8:
+            import tifffile
+
+            tifffile.imwrite(file, array, photometric="rgb" if is_colour else "minisblack")
+        elif is_colour and depth > 8:
+            import imagecodecs
+
+            file.write(imagecodecs.png_encode(array))
+        else:
+            options = {"JPEG": {"quality": 95, "subsampling": 0}, "WEBP": {"lossless": True}}
+            Image.fromarray(array).save(file, kind, **options.get(kind, {}))
