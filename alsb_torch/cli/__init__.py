@@ -1,0 +1,56 @@
+"""The ``alsb`` command. Slow imports wait until a command runs, so ``--help`` is instant."""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+from .. import __version__
+from . import console, info, recover, sample
+from .interrupt import exit_on_signals
+
+_COMMANDS = (recover, sample, info)
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"error: {message} (see {self.prog} --help)\n")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """Return the parser of all commands."""
+    parser = _Parser(
+        prog="alsb",
+        description="Recover images from block compressive-sensing measurements.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"alsb_torch {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for module in _COMMANDS:
+        summary = (module.__doc__ or "").splitlines()[0]
+        name = module.__name__.rpartition(".")[2]
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        module.add_arguments(command)
+        command.set_defaults(command=module.run)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status."""
+    args = build_parser().parse_args(argv)
+    with console.plain_messages():
+        try:
+            return int(args.command(args))
+        except BrokenPipeError:  # the reader has left, as `head` does
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        except Exception as error:
+            console.report(error)
+    return 1
+
+
+def run(argv: Sequence[str] | None = None) -> NoReturn:
+    """Be the whole process: the entry point."""
+    exit_on_signals()
+    console.tolerate_any_name()
+    sys.exit(main(argv))

@@ -1,0 +1,37 @@
+"""Show the versions, devices and back ends, and check each back end."""
+
+import argparse
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """This command has no arguments."""
+
+
+def run(args: argparse.Namespace) -> int:
+    """Print the report. The status is 1 if a device cannot use its fastest back end."""
+    import torch
+
+    from .. import devices
+    from ..config import PRESETS
+    from ..sparse import backends
+    from ..versions import versions
+
+    print(", ".join(f"{name} {version}" for name, version in versions().items()))
+    config, status = PRESETS["balanced"], 0
+    found = devices.available()
+    for device in found:
+        if device.type == "cuda":
+            major, minor = torch.cuda.get_device_capability(device)
+            about = f"{torch.cuda.get_device_name(device)}, compute capability {major}.{minor}"
+        else:
+            about = f"{torch.get_num_threads()} threads" if device.type == "cpu" else "Apple GPU"
+        backend = backends.DEFAULTS.get(device.type, "torch")
+        try:
+            backends.self_check(backend, device, config.atoms, config.max_atoms)
+            verdict = "passed"
+        except Exception as error:
+            verdict, status = f"failed ({error})", 1
+        print(f"{device}: {about}; back end {backend}, self-check {verdict}")
+    if all(device.type != "cuda" for device in found):
+        print("cuda: not available, so the triton back end is not checked")
+    return status
