@@ -1,7 +1,7 @@
 """The solver's settings and the presets. This module does not import torch."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import MappingProxyType
 from typing import TYPE_CHECKING
 
@@ -28,7 +28,7 @@ class Schedule:
         sigma: the prior's first and last noise level σ, on a scale of 0–255, at a subrate of
             0.3. It falls geometrically in between.
         sigma_slope: at other subrates, σ is multiplied by ``exp(sigma_slope · (0.3 − subrate))``.
-        noise_gain: with noise n, the last σ becomes ``√(σ² + (noise_gain · n)²)``.
+        noise_gain: with noise n, σ becomes ``√(σ² + (noise_gain · n)²)``.
         relaxation: the step of the Bregman update; the paper's is 1.
         average: the share of the last iterations whose D∘α are averaged, and then fitted to the
             measurements, to give the result. With 0 the result is the last u.
@@ -37,7 +37,7 @@ class Schedule:
     iterations: int = 56
     sigma: tuple[float, float] = (25.0, 8.0)
     sigma_slope: float = 3.3
-    noise_gain: float = 0.5
+    noise_gain: float = 0.3
     relaxation: float = 1.2
     average: float = 0.5
 
@@ -68,6 +68,37 @@ class Schedule:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Groups(Schedule):
+    """A second run of the loop, whose prior gives each group of similar patches its own basis.
+
+    Attributes:
+        scales: pairs of a patch size and the patches in a group. The iterations take them in turn.
+        radius: how far from its reference patch a member may lie.
+        rematch: how many times a scale uses one matching.
+        sharpness: how abruptly a group's weak components are cut off.
+    """
+
+    iterations: int = 120
+    sigma: tuple[float, float] = (10.0, 2.6)
+    scales: tuple[tuple[int, int], ...] = ((4, 16), (6, 32), (8, 32))
+    radius: int = 31
+    rematch: int = 1
+    sharpness: int = 2
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        scales = self.scales if isinstance(self.scales, tuple) else ()
+        if not scales or not all(isinstance(pair, tuple) and len(pair) == 2 for pair in scales):
+            raise ValueError(f"scales must be a tuple of (size, members), got {self.scales!r}")
+        for side, members in scales:
+            checks.integer("a patch size in scales", side, 2)
+            checks.integer("the members in scales", members, 1)
+        checks.integer("radius", self.radius, 1)
+        checks.integer("rematch", self.rematch, 1)
+        checks.integer("sharpness", self.sharpness, 0, 8)
+
+
+@dataclass(frozen=True, kw_only=True)
 class Config(Schedule):
     """All settings of a recovery. The defaults are the ``balanced`` preset.
 
@@ -90,6 +121,7 @@ class Config(Schedule):
         training_patches: the patches that those sweeps learn from.
         weighted: whether a patch counts ``1 / (1 + atoms used)`` in the average.
         blend: whether the prior's input joins that average, at weight ``25.5 / σ``.
+        groups: the settings of a second run with the group prior, which only ``best`` has.
 
     >>> from dataclasses import replace
     >>> replace(PRESETS["fast"], stride=4).stride
@@ -111,11 +143,16 @@ class Config(Schedule):
     training_patches: int = 40_000
     weighted: bool = True
     blend: bool = False
+    groups: Groups | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         for name, allowed in (("solver", SOLVERS), ("start", STARTS), ("u_step", U_STEPS)):
             checks.choice(name, getattr(self, name), allowed)
+        if self.groups is not None and not isinstance(self.groups, Groups):
+            raise TypeError(
+                f"groups must be None or like PRESETS['best'].groups, got {self.groups!r}"
+            )
         checks.number("mu", self.mu)
         if self.patch_size is not None:
             checks.integer("patch_size", self.patch_size, 2)
@@ -143,16 +180,22 @@ class Config(Schedule):
         return 8 if subrate < 0.22 or self.stride == 8 else 7
 
 
+_FAST = Config(
+    iterations=20, sigma=(24.0, 10.0), sigma_slope=1.5, relaxation=1.4, average=0.4, atoms=256
+)
 PRESETS = MappingProxyType(
     {
-        "fast": Config(iterations=20, sigma=(28.0, 11.0), relaxation=1.4, average=0.4, atoms=256),
+        "fast": _FAST,
         "balanced": Config(),
+        "best": replace(_FAST, groups=Groups()),
         "paper": Config(
             iterations=30,
             sigma=(8.0, 8.0),
             sigma_slope=0.0,
             relaxation=1.0,
             average=0.0,
+            start="mh",
+            shift=False,
             clamp=False,
             patch_size=8,
             stride=1,

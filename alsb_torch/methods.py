@@ -1,12 +1,13 @@
 """Running ALSB or a baseline by name, with a clock on it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from . import devices
-from .config import Config
+from .config import PRESETS, Config
 from .precision import convert
 from .recovery import Callback, Progress, recover
 from .sensing import BlockCS
@@ -31,6 +32,12 @@ class Method:
     config: Config
     device: torch.device
     backend: str = "auto"
+
+    @classmethod
+    def named(cls, name: str, device: torch.device, **changes: Any) -> "Method":
+        """Return a preset, with some settings changed, or a baseline."""
+        config = replace(PRESETS.get(name, PRESETS["paper"]), **changes)
+        return cls("alsb" if name in PRESETS else name, config, device)
 
     @torch.no_grad()
     def __call__(

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from . import checks
 from .config import BACKENDS, Config, Schedule, resolve
 from .priors.dictionary import DictionaryPrior
+from .priors.groups import GroupPrior
 from .sensing import BlockCS
 from .solvers.iterations import Prior, shrinkage, split_bregman
 from .solvers.problem import Problem, solve
@@ -51,10 +52,10 @@ Callback = Callable[[Progress], bool | None]
 
 def _start(problem: Problem, config: Config) -> Tensor:
     if config.start == "mh":
-        from .baselines.multihypothesis import multihypothesis
+        from .baselines.multihypothesis import predict_and_refine
 
         with torch.no_grad():
-            return multihypothesis(problem)
+            return predict_and_refine(problem)
     return problem.start if config.start == "linear" else torch.zeros_like(problem.start)
 
 
@@ -86,13 +87,24 @@ def _stage(
         yield partial(finish, total, max(done - skipped, 1), next_image)
 
 
+def _stages(
+    problem: Problem, config: Config, prior: DictionaryPrior, start: Tensor
+) -> Iterator[Callable[[], Tensor]]:
+    """Run the loop with the dictionary and then, from its result, with the groups."""
+    for result in _stage(problem, config, config, prior, start):
+        yield result
+    if config.groups is not None:
+        groups = GroupPrior(config.groups, problem.backend)
+        yield from _stage(problem, config, config.groups, groups, result())
+
+
 def _run(
     problem: Problem, config: Config, grad_steps: int | None, callback: Callback | None
 ) -> Tensor:
     start = _start(problem, config)
     prior = DictionaryPrior(config, problem.data.subrate, start, problem.backend)
-    iterations = config.iterations
-    steps = _stage(problem, config, config, prior, start)
+    iterations = config.iterations + (config.groups.iterations if config.groups else 0)
+    steps = _stages(problem, config, prior, start)
     recording = torch.is_grad_enabled()
     for iteration in range(1, iterations + 1):
         differentiated = grad_steps is None or iteration > iterations - grad_steps

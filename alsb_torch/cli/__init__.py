@@ -7,10 +7,10 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from .. import __version__
-from . import console, info, recover, sample
+from . import benchmark, console, evaluate, info, recover, reproduce, sample
 from .interrupt import exit_on_signals
 
-_COMMANDS = (recover, sample, info)
+_COMMANDS = (recover, sample, evaluate, reproduce, benchmark, info)
 
 
 class _Parser(argparse.ArgumentParser):

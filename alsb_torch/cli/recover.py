@@ -16,7 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="*",
         type=Path,
         metavar="INPUT",
-        help="images, measurements (.npz, .mat, .npy, text) or folders; default: a sample photograph",
+        help="images, measurements (.npz, .mat, .npy, text) or folders; default: a portrait",
     )
     batch.add_arguments(parser, "NAME_recovered.png, or recovered/")
     add("--format", default="png", choices=("png", "tif", "npy"), help="in a folder; default: png")
@@ -33,20 +33,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_limits(parser)
 
 
-def _sample_photograph() -> Path:
-    import matplotlib
-
-    console.say("no input given: using matplotlib's sample portrait")
-    return Path(matplotlib.get_data_path(), "sample_data", "grace_hopper.jpg")
-
-
 def run(args: argparse.Namespace) -> int:
     """Recover every input."""
     from ..io.arrays import ARRAY_SUFFIXES
     from ..io.image_output import OUTPUT_SUFFIXES
-    from ..io.images import IMAGE_SUFFIXES
+    from ..io.images import IMAGE_SUFFIXES, sample_photograph
 
-    inputs = args.inputs or [_sample_photograph()]
+    if not args.inputs:
+        console.say("no input given: using matplotlib's sample portrait")
+    inputs = args.inputs or [sample_photograph()]
     side_inputs = args.phi, args.reference, args.dictionary and Path(args.dictionary)
     files = batch.Batch(inputs, IMAGE_SUFFIXES + ARRAY_SUFFIXES, side_inputs)
     if args.reference and files.many:

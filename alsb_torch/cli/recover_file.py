@@ -103,11 +103,15 @@ class FileRecovery:
             from .. import plots
 
             last = outcome.last
-            extras = (last.start, last.dictionary[len(data.y) // 2]) if last else (None, None)
-            plots.save(plots.summary(outcome.image, truth, *extras, curve, white), figure)
+            start, atoms = (last.start, last.dictionary[len(data.y) // 2]) if last else (None, None)
+            plots.save(plots.summary(outcome.image, truth, start, atoms, curve, white), figure)
         scores = {} if truth is None else _scores(outcome.image, truth, white)
         if self._args.json:
-            record = {"input": str(source), "output": str(output), "size": list(data.size)}
+            record: dict[str, object] = {
+                "input": str(source),
+                "output": str(output),
+                "size": list(data.size),
+            }
             record |= {"method": self._args.method, "preset": options.preset_name(self._args)}
             run = {"seconds": outcome.seconds, "device": outcome.device, "backend": outcome.backend}
             console.print_json({**record, "subrate": data.op.subrate, **scores, **run})

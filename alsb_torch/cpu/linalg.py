@@ -40,7 +40,7 @@ def add_to(total: Array, part: Array) -> None:
 def _multiply_panel(
     left: Array, right: Array, source: int, out: Array, target: int, rows: int, depth: int
 ) -> None:
-    """Multiply by the ``LANES`` columns of ``right`` from ``source``, into those from ``target``."""
+    """Multiply by ``LANES`` columns of ``right`` from ``source``, into those from ``target``."""
     width = out.shape[1]
     for row in range(0, rows, TILE_ROWS):
         a = b = c = d = splat(out, 0)

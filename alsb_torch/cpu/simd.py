@@ -73,6 +73,17 @@ def load(_: Any, array: Any, offset: Any) -> Any:
 
 
 @_operation
+def item(_: Any, array: Any, offset: Any) -> Any:
+    """``array.flat[offset]``."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        element = context.get_value_type(array.dtype).as_pointer()
+        return builder.load(builder.bitcast(_address(context, builder, signature, args), element))
+
+    return array.dtype(array, offset), emit
+
+
+@_operation
 def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
     """Write the lanes to ``array.flat[offset:]``."""
 
@@ -168,6 +179,16 @@ def lowest_bit(_: Any, bits: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.cttz(args[0], ir.IntType(1)(0))
+
+    return types.int64(types.int64), emit
+
+
+@_operation
+def count_bits(_: Any, bits: Any) -> Any:
+    """The number of set bits."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.ctpop(args[0])
 
     return types.int64(types.int64), emit
 

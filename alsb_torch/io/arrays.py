@@ -102,7 +102,7 @@ def _npy_variable(
 def _variables(path: Path, file: BinaryIO, head: bytes) -> Iterator[dict[str, Variable] | None]:
     """List a binary file's variables, by its content rather than its name."""
     if head.startswith(b"\x93NUMPY"):
-        yield {"": _npy_variable(partial(path.open, "rb"))}
+        yield {"": _npy_variable(lambda: path.open("rb"))}
     elif head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         with zipfile.ZipFile(file) as archive:
             names = [name for name in archive.namelist() if name.endswith(".npy")]

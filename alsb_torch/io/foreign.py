@@ -142,9 +142,8 @@ def _read_foreign(file: ArrayFile, hints: Hints, limits: Limits) -> Measurements
     name = file.only("y", "--y-name") if name is None else name
     order = hints.order or ("column" if file.is_matlab else "row")
     if hints.order is None:
-        note(
-            f"inferred: {order}-major pixels and blocks{', as in MATLAB' * file.is_matlab} (--order)"
-        )
+        reason = ", as in MATLAB" if file.is_matlab else ""
+        note(f"inferred: {order}-major pixels and blocks{reason} (--order)")
     if hints.phi is not None:
         op = read_operator(hints.phi, order, hints, limits, note)
     elif (phi_name := file.find("Phi", _PHI_NAMES, hints.phi_name, "--phi-name")) is not None:

@@ -23,6 +23,10 @@ _FORMATS = {
     ".ppm": ("PPM", 16, 8),
 }
 OUTPUT_SUFFIXES = tuple(_FORMATS)
+_OPTIONS: dict[str, dict[str, int]] = {
+    "JPEG": {"quality": 95, "subsampling": 0},
+    "WEBP": {"lossless": True},
+}
 _LONGEST_SIDE = {"JPEG": 65500, "WEBP": 16383}
 
 
@@ -61,5 +65,4 @@ def write_image(path: Path, picture: Picture, note: Note) -> None:
 
             file.write(imagecodecs.png_encode(array))
         else:
-            options = {"JPEG": {"quality": 95, "subsampling": 0}, "WEBP": {"lossless": True}}
-            Image.fromarray(array).save(file, kind, **options.get(kind, {}))
+            Image.fromarray(array).save(file, kind, **_OPTIONS.get(kind, {}))

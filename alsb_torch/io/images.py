@@ -29,6 +29,13 @@ class Picture:
     bit_depth: int  # 8 to 16, or FLOAT_DEPTH
 
 
+def sample_photograph() -> Path:
+    """Return the path of the portrait that matplotlib ships."""
+    import matplotlib
+
+    return Path(matplotlib.get_data_path(), "sample_data", "grace_hopper.jpg")
+
+
 def luma(pixels: Array) -> Array:
     """``(channels, H, W)`` to ``(1, H, W)``."""
     return pixels if len(pixels) == 1 else np.einsum("c,chw->hw", _LUMA, pixels)[None]

@@ -21,8 +21,8 @@ from ..sparse.omp_numba import (
     make_scratch,
     make_tables,
 )
-from ..sparse.update_numba import add_usage, conclude, make_sums, synthesise
 from ..sparse.update import Proposal
+from ..sparse.update_numba import add_usage, conclude, make_sums, synthesise
 from .coding import Coded, Request
 
 

@@ -25,23 +25,23 @@ def split_bregman(
 ) -> Iterates:
     """Split Bregman iteration: the paper's equations 9 to 11."""
 
-    def u_step(image: Tensor, target: Tensor) -> Tensor:
+    def u_step(image: Tensor, target: Tensor, sigma: float) -> Tensor:
         if exact:  # equation 13
-            return data.solve(target, mu)
+            return data.solve(target, mu + data.caution(sigma))
         return image + data.correction(image) - mu * (image - target)  # equation 15, with η = 1
 
     image, target, bregman = start, start, torch.zeros_like(start)
     for sigma in sigmas:
-        image = u_step(image, target)
+        image = u_step(image, target, sigma)
         estimate = prior(image - bregman, sigma)  # the α step
         bregman = bregman.add(image - estimate, alpha=-relaxation)  # the b step
         target = estimate + bregman
-        yield estimate, partial(u_step, image, target)
+        yield estimate, partial(u_step, image, target, sigma)
 
 
 def shrinkage(data: DataTerm, prior: Prior, start: Tensor, sigmas: Iterable[float]) -> Iterates:
     """Iterative shrinkage/thresholding (IST) with step 1: the paper's equations 30 to 32."""
     estimate = start
     for sigma in sigmas:
-        estimate = prior(data.solve(estimate), sigma)
-        yield estimate, partial(data.solve, estimate)
+        estimate = prior(data.solve(estimate, data.caution(sigma)), sigma)
+        yield estimate, partial(data.solve, estimate, data.caution(sigma))

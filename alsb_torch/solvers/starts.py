@@ -47,10 +47,10 @@ def _times_covariance(rows: Tensor, height: int, width: int, packed: bool) -> Te
     return product.flatten(1)
 
 
-def _estimate(region: Region, packed: bool) -> Tensor:
+def _estimate(region: Region) -> Tensor:
     """Return ``C Qᵀ (Q C Qᵀ + N)⁻¹ z``; ``N = PRIOR_ERROR² (I − Q Qᵀ)`` is the noise in z."""
-    basis, found = region.basis, region.measurements
-    spread = _times_covariance(basis, *region.shape, packed)
+    basis, found, packed = region.basis, region.measurements, region.packed
+    spread = _times_covariance(basis, *region.cut.shape, packed)
     system = to_double(region.measure(spread.add(basis, alpha=-(PRIOR_ERROR**2))))
     identity = torch.eye(len(system), dtype=system.dtype, device=system.device)
     factor = torch.linalg.cholesky(system.add(identity, alpha=PRIOR_ERROR**2))
@@ -60,4 +60,4 @@ def _estimate(region: Region, packed: bool) -> Tensor:
 
 def linear_start(data: DataTerm) -> Tensor:
     """Return the ``(batch, H, W)`` estimate."""
-    return data.assemble([_estimate(region, data.packed) for region in data.regions])
+    return data.assemble([_estimate(region) for region in data.regions])

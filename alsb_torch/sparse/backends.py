@@ -121,7 +121,7 @@ def pursue(backend: str, signals: Tensor, dictionary: Tensor, tol: float, max_at
 
 
 def bytes_per_signal(backend: str, dictionary: Tensor, max_atoms: int) -> int:
-    """Estimate the working memory of coding one more signal of each image, and of using its code."""
+    """Estimate the memory for coding one more signal of each image, and for using its code."""
     if backend == "numba":  # it works in the cache
         return 0
     batch, atoms, length = dictionary.shape

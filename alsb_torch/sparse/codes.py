@@ -25,7 +25,7 @@ class Codes:
     atoms: int
 
     def to_dense(self) -> Tensor:
-        """Return the ``(n, atoms)`` matrix for which ``codes.to_dense() @ dictionary ≈ signals``."""
+        """Return the ``(n, atoms)`` matrix with ``codes.to_dense() @ dictionary ≈ signals``."""
         dense = self.values.new_zeros(*self.counts.shape, self.atoms)
         return dense.scatter_add_(-1, self.indices.long(), self.values)
 

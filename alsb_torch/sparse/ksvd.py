@@ -11,7 +11,7 @@ from .omp import check_problem
 
 
 def sweep(backend: str, signals: Tensor, dictionary: Tensor, tol: float, max_atoms: int) -> Tensor:
-    """Code ``(batch, n, d)`` signals, and return the improved ``(batch, atoms, d)`` dictionaries."""
+    """Code ``(batch, n, d)`` signals; return the improved ``(batch, atoms, d)`` dictionaries."""
 
     def measure(start: int, stop: int) -> update.Usage:
         part = signals[:, start:stop]

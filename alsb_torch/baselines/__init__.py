@@ -1,0 +1,48 @@
+"""The four methods that the paper compares ALSB with, on the same measurements.
+
+Each takes ``y``, ``op``, ``size``, ``data_range`` and ``noise_std`` as ``recover`` does, and
+returns ``(..., H, W)`` without a gradient. ``docs/baselines.md`` says where each one departs from
+its publication.
+
+>>> import torch
+>>> from alsb_torch import BlockCS
+>>> op = BlockCS.gaussian(subrate=0.5, block_size=8)
+>>> tv(op(torch.zeros(10, 12)), op, size=(10, 12)).shape
+torch.Size([10, 12])
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ..sensing import BlockCS
+from ..solvers.problem import Problem, solve
+from .collaborative import collaborative_sparsity
+from .multihypothesis import predict_and_refine
+from .variation import total_variation
+from .wavelet import smoothed_landweber
+
+__all__ = ["cos", "dwt", "mh", "tv"]
+
+
+def _baseline(name: str, method: Callable[[Problem], Tensor]) -> Callable[..., Tensor]:
+    def baseline(
+        y: Tensor,
+        op: BlockCS,
+        size: tuple[int, int] | None = None,
+        data_range: float = 1.0,
+        noise_std: float = 0.0,
+    ) -> Tensor:
+        with torch.no_grad():
+            return solve(method, y, op, size, data_range, noise_std, "auto")
+
+    baseline.__name__ = baseline.__qualname__ = name
+    baseline.__doc__ = method.__doc__
+    return baseline
+
+
+dwt = _baseline("dwt", smoothed_landweber)
+tv = _baseline("tv", total_variation)
+mh = _baseline("mh", predict_and_refine)
+cos = _baseline("cos", collaborative_sparsity)

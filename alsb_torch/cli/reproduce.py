@@ -1,0 +1,45 @@
+"""Reproduce the paper's tables and figures in a report."""
+
+import argparse
+from pathlib import Path
+
+from . import console, options
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add this command's arguments."""
+    add = parser.add_argument
+    add(
+        "folder",
+        nargs="?",
+        type=Path,
+        metavar="FOLDER",
+        help="the paper's six images; by default they are downloaded to data/paper/",
+    )
+    add("-o", "--output", type=Path, default=Path("report"), metavar="DIR", help="default: report/")
+    add("--quick", action="store_true", help="a small run on crops, to see that everything works")
+    options.add_device(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    """Write the report, reusing the recoveries of an earlier run."""
+    import torch
+
+    from .. import datasets, devices
+    from ..experiments.published import IMAGES
+    from ..experiments.report import write_report
+    from ..experiments.store import Store
+    from ..experiments.trials import Trials
+    from ..io.atomic import check_writable, make_folder
+    from ..io.guards import Limits
+    from ..io.images import read_image
+
+    paths = datasets.PaperImages(args.folder or "data", download=args.folder is None).files
+    pictures = (read_image(path, Limits(), console.notes_on(path), gray=True) for path in paths)
+    images = {name: torch.from_numpy(p.pixels[0]) for name, p in zip(IMAGES, pictures, strict=True)}
+    make_folder(args.output)
+    check_writable(args.output / "report.md")
+    store = Store(args.output / ".cache")
+    trials = Trials(images, store, devices.find(args.device), args.quick, console.say)
+    print(write_report(args.output, trials))
+    return 0

@@ -1,0 +1,119 @@
+"""Adapters for deepinv, an optional dependency: ``pip install "alsb_torch[deepinv]"``.
+
+Images are ``(batch, channels, H, W)`` and measurements ``(batch, channels, rows, cols, M)``.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from . import checks
+from .config import Config, resolve
+from .precision import convert, no_autocast, to_double, working_dtype
+from .priors.dictionary import DictionaryPrior
+from .recovery import recover
+from .sensing import BlockCS
+from .solvers.layout import Cut, assemble, cuts
+
+try:
+    from deepinv.models import Denoiser, Reconstructor
+    from deepinv.physics import LinearPhysics
+except ModuleNotFoundError as error:
+    raise ModuleNotFoundError(f"alsb_torch.deepinv needs deepinv ({error})") from error
+
+__all__ = ["ALSBReconstructor", "BlockCSPhysics", "DictionaryDenoiser"]
+
+
+class BlockCSPhysics(LinearPhysics):
+    """A ``BlockCS`` on images of one size. Other arguments go to ``LinearPhysics``."""
+
+    def __init__(self, op: BlockCS, size: tuple[int, int], **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.op, self.size = op, checks.image_size(size)
+
+    def A(self, x: Tensor, **kwargs: Any) -> Tensor:
+        """Measure."""
+        if tuple(x.shape[-2:]) != self.size:
+            raise ValueError(f"x must end in the size {self.size}, got {tuple(x.shape)}")
+        return self.op(x)
+
+    def A_adjoint(self, y: Tensor, **kwargs: Any) -> Tensor:
+        """Apply the transpose."""
+        return self.op.adjoint(y, self.size)
+
+    def _by_cuts(self, y: Tensor, solve: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+        """Apply ``solve(Φ, measurements)``, in float64, to each rectangle of like blocks."""
+        self.op._check(y, self.size)
+        phi, side = to_double(self.op._by_rows().to(y.device)), self.op.block_size
+
+        def one(cut: Cut) -> Tensor:
+            return convert(solve(cut.matrix(phi, side), to_double(cut.measurements(y))), y)
+
+        parts = cuts(self.size, side)
+        return assemble(parts, [one(cut) for cut in parts])
+
+    def A_dagger(self, y: Tensor, *args: Any, **kwargs: Any) -> Tensor:
+        """Apply the pseudo-inverse exactly."""
+        cutoff = 10 * torch.finfo(working_dtype(self.op.phi)).eps
+        return self._by_cuts(y, lambda phi, found: found @ torch.linalg.pinv(phi, rtol=cutoff).T)
+
+    def prox_l2(
+        self, z: Tensor, y: Tensor, gamma: float | Tensor, *args: Any, **kwargs: Any
+    ) -> Tensor:
+        """Return ``argmin γ/2 ‖Ax − y‖² + ½‖x − z‖²`` exactly; γ may differ along the batch."""
+
+        def solve(phi: Tensor, residual: Tensor) -> Tensor:
+            weight = torch.as_tensor(gamma).to(phi.device).double().reshape(-1, 1, 1)
+            identity = torch.eye(len(phi), dtype=phi.dtype, device=phi.device)
+            rows = residual.reshape(len(weight), -1, len(phi)) * weight
+            dual = torch.linalg.solve(weight * (phi @ phi.T) + identity, rows, left=False)
+            return dual.reshape(residual.shape) @ phi
+
+        return z + self._by_cuts(y - self.A(z), solve)
+
+
+class ALSBReconstructor(Reconstructor):
+    """``recover`` as a model: ``model(y, physics)``. Keyword arguments go to ``recover``.
+
+    Unless ``noise_std`` is among them, it is the ``sigma`` of the physics' noise model.
+    """
+
+    def __init__(self, preset: str | Config = "balanced", **options: Any) -> None:
+        super().__init__()
+        self.config, self.options = resolve(preset), options
+
+    def forward(self, y: Tensor, physics: BlockCSPhysics, **kwargs: Any) -> Tensor:
+        """Recover a batch."""
+        if not isinstance(physics, BlockCSPhysics):
+            raise TypeError(f"physics must be a BlockCSPhysics, got {type(physics).__name__}")
+        sigma = torch.as_tensor(getattr(physics.noise_model, "sigma", 0.0))
+        options = {"noise_std": float(sigma.max()), **self.options}
+        return recover(y, physics.op, physics.size, self.config, **options)
+
+
+class DictionaryDenoiser(Denoiser):
+    """The dictionary prior: K-SVD denoising, learned from each channel in ``sweeps`` sweeps."""
+
+    def __init__(self, sweeps: int = 5) -> None:
+        super().__init__()
+        self.config = Config(patch_size=8, stride=1, atoms=256, sweeps=sweeps)
+
+    def forward(self, x: Tensor, sigma: float | Tensor, **kwargs: Any) -> Tensor:
+        """Remove noise of standard deviation ``sigma``: one value, or one for each image."""
+        checks.tensor("x", x, "batch, channels, H, W")
+        checks.finite("x", x)
+        levels = torch.as_tensor(sigma).detach().flatten().tolist()
+        if len(levels) not in (1, len(x)):
+            raise ValueError(f"sigma must hold 1 or {len(x)} values, got {len(levels)}")
+
+        def denoise(images: Tensor, level: float) -> Tensor:
+            if not checks.number("sigma", level):
+                return images
+            planes = images.flatten(0, 1).to(working_dtype(x))
+            prior = DictionaryPrior(self.config, 1.0, planes, "auto")
+            return prior(planes, level).reshape(images.shape).to(x.dtype)
+
+        with no_autocast(x.device):
+            return torch.cat(list(map(denoise, x.chunk(len(levels)), levels)))

@@ -1,0 +1,1 @@
+"""The Set11 protocol, and the paper's tables and figures."""

@@ -1,0 +1,116 @@
+"""A prior beyond the paper's: each group of similar patches has a low rank.
+
+A group ``X`` (members × pixels, less its mean patch) keeps the components whose squared singular
+value lies above a cut ``c``. No eigenproblem is solved for that. ``S = (I + X Xᵀ / c)⁻¹`` has the
+eigenvectors of ``X Xᵀ``, with eigenvalues that pass ½ at the cut, and each step ``S ← 3S² − 2S³``
+pushes them towards 0 and 1. ``S X`` is then the part to remove. All of this is batched products
+and one batched inverse, and it is smooth, so its gradient is tame.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import gradients, memory
+from ..config import Groups
+from ..patches import PatchGrid, shifted_offset
+from ..precision import matmul
+from .matching import gather, match, pixels_of, scatter
+
+MIN_CUT = 1e-5  # of a group's energy; below it, float32 could not invert
+FALLOFF = 5.0  # the farthest member of a group counts 1 / (1 + FALLOFF) as much as the nearest
+_GUIDE_RATE = 0.3
+
+
+class Request(NamedTuple):
+    """How to filter the groups."""
+
+    grid: PatchGrid
+    radius: int
+    cut: float
+    sharpness: int
+
+
+def _shrink(groups: Tensor, request: Request) -> tuple[Tensor, Tensor]:
+    """Return the filtered ``(..., members, pixels)`` groups, and their ranks."""
+    centred = groups - groups.mean(-2, keepdim=True)
+    gram = matmul(centred, centred.mT)
+    cut = (MIN_CUT * centred.square().sum((-2, -1), keepdim=True)).clamp(min=request.cut)
+    identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
+    weak = torch.linalg.inv_ex(identity.addcdiv(gram, cut)).inverse
+    for _ in range(request.sharpness):
+        weak = matmul(matmul(weak, weak), 3 * identity - 2 * weak)
+    ranks = (len(identity) - weak.diagonal(0, -2, -1).sum(-1)).clamp(min=0)
+    return groups - matmul(weak, centred), ranks
+
+
+def filter_groups(padded: Tensor, corners: Tensor, request: Request) -> Tensor:
+    """Return the ``(batch, 2, H, W)`` sums of filtered patches, and of their weights."""
+    side, members = request.grid.patch_size, corners.shape[-1]
+    places = torch.arange(members, dtype=padded.dtype, device=padded.device)[:, None]
+    nearness = 1 / (1 + places * (FALLOFF / members))
+
+    def rows(start: int, stop: int) -> Tensor:
+        pixels = pixels_of(corners[:, start:stop], side, padded.shape[2])
+        filtered, ranks = _shrink(gather(padded, pixels), request)
+        weights = (1 + ranks[..., None, None]).rsqrt() * nearness
+        return torch.stack([scatter(v, pixels, padded) for v in (filtered * weights, weights)], 1)
+
+    numbers = len(padded) * corners.shape[2] * members * (8 * side**2 + 6 * members)
+    bands = memory.in_chunks(rows, corners.shape[1], numbers * padded.element_size(), padded.device)
+    return sum(bands, padded.new_zeros(()))
+
+
+class GroupPrior:
+    """``r, σ -> image``. Patches are matched on a running mean of the results, which is cleaner.
+
+    The reference patches just tile the image. Their grid shifts from call to call, and the
+    averaging of the iterations makes up for the overlap that is saved.
+
+    Attributes:
+        frozen: the last call's map, with its groups held fixed.
+    """
+
+    def __init__(self, config: Groups, backend: str) -> None:
+        self._config, self._backend, self._calls = config, backend, 0
+        self._guide: Tensor | None = None
+        self._corners: dict[int, Tensor] = {}
+        self.frozen: Callable[[Tensor], Tensor] | None = None
+
+    def __call__(self, image: Tensor, sigma: float) -> Tensor:
+        config = self._config
+        turn, scale = divmod(self._calls, len(config.scales))
+        matching, age = divmod(turn, config.rematch)
+        self._calls += 1
+        side, members = config.scales[scale]
+        grid = PatchGrid(
+            (image.shape[1], image.shape[2]), side, side, shifted_offset(matching, side)
+        )
+        guide = image.detach() if self._guide is None else self._guide
+        corners = self._corners.get(scale)
+        if corners is None or not age:
+            corners = match(self._backend, grid.pad(guide), grid, config.radius, members)
+        if config.rematch > 1:
+            self._corners[scale] = corners
+        # The largest singular value that noise of this level would give a group, squared.
+        cut = (sigma * (corners.shape[-1] ** 0.5 + side)) ** 2
+        request = Request(grid, config.radius, cut, config.sharpness)
+        padded = grid.pad(image.detach())
+
+        def average(totals: Tensor) -> Tensor:
+            return grid.crop(totals[:, 0]) / grid.crop(totals[:, 1])
+
+        def frozen(source: Tensor) -> Tensor:
+            return average(filter_groups(grid.pad(source), corners, request))
+
+        if self._backend == "numba":
+            from . import groups_numba
+
+            totals = groups_numba.filter_groups(padded, corners, request)
+        else:
+            totals = filter_groups(padded, corners, request)
+        result = average(totals)
+        self._guide, self.frozen = guide.lerp(result, _GUIDE_RATE), frozen
+        return gradients.attach(result, frozen, image)

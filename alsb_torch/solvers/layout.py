@@ -1,0 +1,56 @@
+"""How an image divides into blocks.
+
+The padding right of and below the image is known to be zero, so a block that reaches into it has
+fewer unknowns. That gives up to four rectangles, in each of which all blocks are cut alike.
+"""
+
+import itertools
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..sensing import from_blocks, to_blocks
+
+
+class Cut(NamedTuple):
+    """A rectangle of blocks that have the same real pixels."""
+
+    pixels: tuple[slice, slice]
+    grid: tuple[slice, slice]  # which blocks
+    shape: tuple[int, int]  # the real pixels of one block
+
+    def blocks(self, image: Tensor) -> Tensor:
+        """Take this part of ``(..., H, W)``, as ``(..., rows, cols, height * width)``."""
+        return to_blocks(image[..., self.pixels[0], self.pixels[1]], *self.shape)
+
+    def measurements(self, y: Tensor) -> Tensor:
+        """Take this part of ``(..., rows, cols, M)``."""
+        return y[..., self.grid[0], self.grid[1], :]
+
+    def matrix(self, phi: Tensor, block_size: int) -> Tensor:
+        """Keep the columns of a row-major Φ that meet real pixels."""
+        square = phi.unflatten(1, (block_size, block_size))
+        return square[:, : self.shape[0], : self.shape[1]].flatten(1)
+
+
+def _spans(length: int, side: int) -> list[tuple[slice, slice, int]]:
+    whole, rest = divmod(length, side)
+    spans = [(slice(0, whole * side), slice(0, whole), side)] if whole else []
+    return spans + ([(slice(whole * side, length), slice(whole, None), rest)] if rest else [])
+
+
+def cuts(size: tuple[int, int], block_size: int) -> list[Cut]:
+    """Return an image's rectangles, in reading order."""
+    pairs = itertools.product(*(_spans(length, block_size) for length in size))
+    return [Cut((a[0], b[0]), (a[1], b[1]), (a[2], b[2])) for a, b in pairs]
+
+
+def assemble(parts: list[Cut], blocks: list[Tensor]) -> Tensor:
+    """Undo :meth:`Cut.blocks` for all of an image's rectangles."""
+    tiles = [from_blocks(found, *cut.shape) for cut, found in zip(parts, blocks, strict=True)]
+    if len(tiles) == 1:
+        return tiles[0]
+    across = sum(cut.grid[0] == parts[0].grid[0] for cut in parts)
+    strips = [torch.cat(tiles[i : i + across], -1) for i in range(0, len(tiles), across)]
+    return torch.cat(strips, -2)

@@ -1,0 +1,80 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from alsb_torch.io.text import parse_matrix
+
+TABLE = np.array([[1.5, -0.025, 1234.5], [3e-7, 4.0, -6.25]])
+
+
+def parse(text, decimal=None, encoding="utf-8"):
+    return parse_matrix(text.encode(encoding), decimal, lambda shape: None, lambda note: None)
+
+
+@given(
+    marks=st.sampled_from([",.", ";.", ";,", "\t.", "\t,", " .", " ,", "|."]),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252", "utf-32"]),
+    newline=st.sampled_from(["\n", "\r\n", "\r"]),
+    heading=st.sampled_from(
+        [[], ["Größe 2024"], ["# Φ".encode("ascii", "replace").decode(), "block 1"]]
+    ),
+    quoted=st.booleans(),
+    trailing=st.booleans(),
+)
+def test_as_people_save_them(marks, encoding, newline, heading, quoted, trailing):
+    separator, decimal = marks
+    style = '"{}"' if quoted else "{}"
+    rows = [[style.format(str(v).replace(".", decimal)) for v in row] for row in TABLE]
+    lines = [separator.join(row) + separator * trailing for row in rows]
+    text = newline.join([*heading, lines[0], separator * 2, "", lines[1], ""])
+    np.testing.assert_array_equal(parse(text, encoding=encoding), TABLE)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("sep=;\n1,5;2\n3;4", [[1.5, 2], [3, 4]]),
+        ('a,b\n"1,5","2,25"', [[1.5, 2.25]]),
+        ("1.234,5;−2\n1 234,5;1D2", [[1234.5, -2], [1234.5, 100]]),
+        ('"1,234.5",2', [[1234.5, 2]]),
+        ("y\n1,5\n-0,25\n3", [[1.5], [-0.25], [3]]),
+        ("  1.0e+00   2.0e+00\n  3.0e+00  -4.0e+00", [[1, 2], [3, -4]]),
+        ("1, 2, 3.5\n4, 5, 6", [[1, 2, 3.5], [4, 5, 6]]),
+        (
+            ",0,1,2\n0,.1,.2,.3\n1,.4,.5,.6\n2,.7,.8,.9",
+            [[0.1, 0.2, 0.3], [0.4, 0.5, 0.6], [0.7, 0.8, 0.9]],
+        ),
+        ("first,1.5,2\nsecond,3,4", [[1.5, 2], [3, 4]]),
+        ("0,1,1,0\n1,0,0,1", [[0, 1, 1, 0], [1, 0, 0, 1]]),
+    ],
+)
+def test_other_spellings(text, expected):
+    assert parse(text).tolist() == expected
+
+
+@pytest.mark.parametrize(
+    ("text", "point", "comma"),
+    [
+        ("12,5\n3,25", [[12, 5], [3, 25]], [[12.5], [3.25]]),
+        ("1,234;5,678", [[1234, 5678]], [[1.234, 5.678]]),
+    ],
+)
+def test_an_ambiguous_comma_is_refused_until_told(text, point, comma):
+    with pytest.raises(ValueError, match="--decimal"):
+        parse(text)
+    assert (parse(text, ".").tolist(), parse(text, ",").tolist()) == (point, comma)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("1.5,2,3\n4,5", "line 2 has 2 cells"),
+        ("1.5,2,3\n4,,6", "line 2: an empty cell"),
+        ("1.5,2,x3\n4,5,6", "line 1: 'x3'"),
+        ("only words", "no rows of numbers"),
+    ],
+)
+def test_faults_name_the_line(text, message):
+    with pytest.raises(ValueError, match=message):
+        parse(text)

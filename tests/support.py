@@ -1,0 +1,87 @@
+"""Test data and small tools."""
+
+import functools
+import os
+import subprocess
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+
+import alsb_torch as alsb
+from alsb_torch.sparse.dictionaries import overcomplete_dct
+
+ROOT = Path(__file__).resolve().parents[1]
+SHARED = Path(os.environ.get("ALSB_DATA", ROOT.parent / "shared" / "data"))
+needs_data = pytest.mark.skipif(
+    not SHARED.is_dir(),
+    reason="the research images are absent; see ALSB_DATA in docs/development.md",
+)
+CPU_BACKENDS = ("torch", "numba")
+
+
+def read_grey(path):
+    with Image.open(path) as image:
+        return torch.from_numpy(np.array(image.convert("L"))).float() / 255
+
+
+@functools.cache
+def portrait():
+    with Image.open(Path(matplotlib.get_data_path(), "sample_data", "grace_hopper.jpg")) as image:
+        return image.reduce(2)
+
+
+def photo(height=64, width=64, top=60, left=90):
+    """A grey crop of a real photograph, in [0, 1]."""
+    grey = torch.from_numpy(np.array(portrait().convert("L"))).float() / 255
+    return grey[top : top + height, left : left + width].contiguous()
+
+
+def patches(count=300):
+    """Mean-free 8×8 patches on a scale of 0–255."""
+    found = (255 * photo(96, 96)).unfold(0, 8, 1).unfold(1, 8, 1).reshape(-1, 64)
+    found = found[:: len(found) // count][:count]
+    return found - found.mean(1, keepdim=True)
+
+
+def dct():
+    return overcomplete_dct(8, 256).float()
+
+
+def randn(*shape, seed=0, dtype=torch.float32):
+    return torch.randn(*shape, generator=torch.Generator().manual_seed(seed), dtype=dtype)
+
+
+def psnr(x, truth):
+    return float(alsb.metrics.psnr(x.detach().clamp(0, 1), truth).mean())
+
+
+def short(preset="fast", iterations=3, **changes):
+    """A preset cut down to a few iterations."""
+    config = alsb.PRESETS[preset]
+    groups = config.groups and replace(config.groups, iterations=iterations)
+    cut = {"iterations": iterations, "sweeps": min(config.sweeps, 2), "groups": groups}
+    return replace(config, **{**cut, **changes})
+
+
+def round_trip(x, op, preset="fast", **options):
+    return alsb.recover(op(x), op, x.shape[-2:], preset, **options)
+
+
+def python(*arguments, env=None, cwd=ROOT):
+    """Run a fresh interpreter, which must succeed."""
+    done = subprocess.run(
+        [sys.executable, *map(str, arguments)],
+        env={**os.environ, **(env or {})},
+        cwd=cwd,
+        capture_output=True,
+        text=True,
+        timeout=600,
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done

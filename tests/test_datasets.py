@@ -1,0 +1,76 @@
+import hashlib
+import http.server
+import io
+import threading
+from types import SimpleNamespace
+
+import pytest
+import scipy.io
+from support import SHARED, needs_data, portrait, randn
+from torchvision.transforms import ToTensor
+
+from alsb_torch import datasets
+
+
+@pytest.fixture
+def server(monkeypatch):
+    """Serves stand-ins for all files on loopback, and lists their checksums as the true ones."""
+    image, matrix = io.BytesIO(), io.BytesIO()
+    portrait().resize((8, 6)).convert("P").save(image, "TIFF")
+    scipy.io.savemat(matrix, {"phi": randn(10, 1089).numpy()})
+    state = SimpleNamespace(files={"tif": image.getvalue(), "mat": matrix.getvalue()}, asked=[])
+    sums = [
+        [hashlib.sha256(state.files[name[-3:]]).hexdigest(), name]
+        for _, name in datasets._CHECKSUMS
+    ]
+    monkeypatch.setattr(datasets, "_CHECKSUMS", sums)
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+
+    class Handler(http.server.BaseHTTPRequestHandler):
+        def do_GET(self):
+            state.asked.append(self.path)
+            if state.files:  # otherwise the connection just drops
+                self.send_response(200)
+                self.end_headers()
+                self.wfile.write(state.files[self.path[-3:]])
+
+    with http.server.HTTPServer(("127.0.0.1", 0), Handler) as running:
+        threading.Thread(target=running.serve_forever, daemon=True).start()
+        state.options = {"download": True, "mirror": f"http://127.0.0.1:{running.server_port}"}
+        yield state
+        running.shutdown()
+
+
+@pytest.mark.parametrize(("kind", "count"), [(datasets.Set11, 11), (datasets.PaperImages, 6)])
+def test_downloads_once_and_mends_a_damaged_file(server, tmp_path, kind, count):
+    images = kind(tmp_path, ToTensor(), **server.options)
+    assert [image.shape for image in images] == [(1, 6, 8)] * count
+    images.files[0].write_bytes(b"damaged")
+    with pytest.raises(RuntimeError, match=images.files[0].name):
+        kind(tmp_path)
+    kind(tmp_path, **server.options)
+    assert len(server.asked) == count + 1
+
+
+def test_matrices(server, tmp_path):
+    (op,) = datasets.SamplingMatrices(tmp_path, [0.01], **server.options)
+    assert op.block_size == 33 and server.asked[0].endswith("/sampling_matrix/phi_0_1_1089.mat")
+    with pytest.raises(ValueError, match=r"subrates.*0\.2"):
+        datasets.SamplingMatrices(tmp_path, [0.2])
+
+
+@pytest.mark.parametrize("files", [{}, {"tif": b"another file"}])
+def test_a_failed_download_says_what_to_put_where(server, tmp_path, files):
+    server.files = files
+    with pytest.raises(RuntimeError) as caught:
+        datasets.Set11(tmp_path, **server.options)
+    assert str(tmp_path / "set11") in str(caught.value) and "peppers256.tif from" in str(
+        caught.value
+    )
+    assert not list(tmp_path.rglob("*.tif"))
+
+
+@needs_data
+def test_the_checksums_are_those_of_the_real_files():
+    assert len(datasets.Set11(SHARED)) == 11 and datasets.PaperImages(SHARED)[5].size == (96, 96)
+    assert [len(op.phi) for op in datasets.SamplingMatrices(SHARED)] == [10, 43, 109, 272, 327, 436]

@@ -1,0 +1,95 @@
+"""The examples in the docs, the notebook and the scripts all run."""
+
+import argparse
+import dataclasses
+import re
+import shlex
+
+import nbclient
+import nbformat
+import pytest
+from support import ROOT, portrait, python
+
+import alsb_torch as alsb
+from alsb_torch.cli import build_parser
+from alsb_torch.config import Groups
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_python_examples(page):
+    names = {}
+    for block in blocks(page, "python"):
+        exec(block, names)
+    assert names["alsb"] is alsb
+
+
+def test_command_examples(alsb_command, tmp_path):
+    """``console`` blocks run, in order. ``sh`` blocks need data or time, and are only parsed."""
+    (tmp_path / "photos").mkdir()
+    for name in ("photo.png", "photos/a.png", "photos/b.jpg"):
+        portrait().crop((100, 90, 164, 154)).save(name)
+    lines = [
+        line for page in PAGES for block in blocks(page, "console") for line in block.splitlines()
+    ]
+    assert len(lines) > 4
+    for line in lines:
+        done = alsb_command(*shlex.split(line.removeprefix("$ alsb "), comments=True))
+        assert done.status == 0, (line, done.err)
+    for page in PAGES:
+        for line in re.findall(r"^alsb (.*)", "".join(blocks(page, "sh")), re.MULTILINE):
+            assert build_parser().parse_args(shlex.split(line, comments=True)).command
+
+
+def test_every_flag_and_setting_is_in_the_reference():
+    (commands,) = (a for a in build_parser()._actions if isinstance(a, argparse._SubParsersAction))
+    flags = {f for c in commands.choices.values() for a in c._actions for f in a.option_strings}
+    page = (ROOT / "docs" / "command.md").read_text(encoding="utf-8")
+    assert {flag for flag in flags - {"-h"} if not re.search(rf"{flag}\b", page)} == set()
+    page = (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
+    names = [
+        f.name for kind in (alsb.Config, Groups) for f in dataclasses.fields(kind)
+    ] + alsb.__all__
+    assert [name for name in names if f"`{name}" not in page] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_notebook(tmp_path):
+    notebook = nbformat.read(ROOT / "notebooks" / "quickstart.ipynb", as_version=4)
+    nbclient.NotebookClient(
+        notebook, timeout=600, resources={"metadata": {"path": tmp_path}}
+    ).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    printed = "".join(output.get("text", "") for output in outputs)
+    assert all(word in printed for word in ("PSNR", "gradient", "yardstick"))
+
+
+def test_learning_phi_helps_on_other_images(tmp_path):
+    arguments = (
+        "--steps",
+        25,
+        "--block-size",
+        8,
+        "--batch",
+        4,
+        "--crop",
+        32,
+        "-o",
+        tmp_path / "phi.npy",
+    )
+    printed = python(ROOT / "scripts" / "learn_phi.py", *arguments).stdout
+    assert (
+        float(re.search(r"gain ([-+\d.]+) dB", printed)[1]) > 0.3
+        and (tmp_path / "phi.npy").exists()
+    )
