@@ -1,7 +1,7 @@
 """The solver's settings and the presets. This module does not import torch."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from types import MappingProxyType
 from typing import TYPE_CHECKING
 
@@ -78,11 +78,13 @@ class Groups(Schedule):
         sharpness: how abruptly a group's weak components are cut off.
     """
 
-    iterations: int = 120
-    sigma: tuple[float, float] = (10.0, 2.6)
-    scales: tuple[tuple[int, int], ...] = ((4, 16), (6, 32), (8, 32))
+    iterations: int = 90
+    sigma: tuple[float, float] = (14.0, 2.0)
+    sigma_slope: float = 3.0
+    average: float = 0.45
+    scales: tuple[tuple[int, int], ...] = ((4, 32), (6, 48), (8, 64))
     radius: int = 31
-    rematch: int = 1
+    rematch: int = 2
     sharpness: int = 2
 
     def __post_init__(self) -> None:
@@ -180,14 +182,18 @@ class Config(Schedule):
         return 8 if subrate < 0.22 or self.stride == 8 else 7
 
 
-_FAST = Config(
-    iterations=20, sigma=(24.0, 10.0), sigma_slope=1.5, relaxation=1.4, average=0.4, atoms=256
-)
 PRESETS = MappingProxyType(
     {
-        "fast": _FAST,
+        "fast": Config(
+            iterations=20,
+            sigma=(24.0, 10.0),
+            sigma_slope=1.5,
+            relaxation=1.4,
+            average=0.4,
+            atoms=256,
+        ),
         "balanced": Config(),
-        "best": replace(_FAST, groups=Groups()),
+        "best": Config(groups=Groups()),
         "paper": Config(
             iterations=30,
             sigma=(8.0, 8.0),

@@ -46,10 +46,11 @@ class BlockCSPhysics(LinearPhysics):
     def _by_cuts(self, y: Tensor, solve: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
         """Apply ``solve(Φ, measurements)``, in float64, to each rectangle of like blocks."""
         self.op._check(y, self.size)
-        phi, side = to_double(self.op._by_rows().to(y.device)), self.op.block_size
+        found = to_double(y)
+        phi, side = convert(self.op._by_rows(), found), self.op.block_size
 
         def one(cut: Cut) -> Tensor:
-            return convert(solve(cut.matrix(phi, side), to_double(cut.measurements(y))), y)
+            return convert(solve(cut.matrix(phi, side), cut.measurements(found)), y)
 
         parts = cuts(self.size, side)
         return assemble(parts, [one(cut) for cut in parts])

@@ -18,8 +18,8 @@ from ..solvers.problem import Problem
 from ..solvers.starts import linear_start
 from .wavelet import landweber
 
-_SUB_BLOCK, _RADIUS = 16, 6
-_ROUNDS = 6
+_SUB_BLOCK, _RADIUS = 8, 5
+_ROUNDS = 3
 _PENALTY = 1e-4  # λ², for weights that sum to one
 _NEAR = 1e-4  # added to mean squared distances
 _FIRST_ITERATIONS, _RESIDUAL_ITERATIONS = 30, 3

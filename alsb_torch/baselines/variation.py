@@ -42,7 +42,7 @@ class Variation:
 
 def constrain(data: DataTerm, image: Tensor) -> Tensor:
     """Return to the measurements after a step of the prior; with noise, only part of the way."""
-    return data.solve(image, data.noise * 255 / 2)
+    return data.solve(image, data.noise * 255 / 8)
 
 
 def total_variation(problem: Problem) -> Tensor:

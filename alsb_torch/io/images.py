@@ -3,7 +3,7 @@
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 from PIL import Image, ImageOps, UnidentifiedImageError
@@ -88,9 +88,10 @@ def _read_deep_tiff(path: Path, limits: Limits, note: Note) -> Array | None:
         return _upright(array, int(page.tags.valueof(_ORIENTATION, 1)))
 
 
-def _read_with_pillow(path: Path, head: bytes, limits: Limits, note: Note) -> Array:
+def _read_with_pillow(file: BinaryIO, head: bytes, limits: Limits, note: Note) -> Array:
+    """Given a path instead, Pillow maps a TIFF into memory and scrambles it if it is rotated."""
     try:
-        image = Image.open(path, formats=_FORMATS)
+        image = Image.open(file, formats=_FORMATS)
     except UnidentifiedImageError:
         raise ValueError("not a whole PNG, JPEG, TIFF, BMP, WebP or PGM image") from None
     except Image.DecompressionBombError as error:
@@ -107,7 +108,8 @@ def _read_with_pillow(path: Path, head: bytes, limits: Limits, note: Note) -> Ar
             import imagecodecs
 
             orientation = image.getexif().get(_ORIENTATION, 1)
-            return _upright(imagecodecs.png_decode(path.read_bytes()), orientation)
+            file.seek(0)
+            return _upright(imagecodecs.png_decode(file.read()), orientation)
         if image.format == "PPM" and image.mode == "RGB":
             arguments: Any = image.tile[0][3]
             if isinstance(arguments[-1], int) and arguments[-1] > 255:
@@ -166,15 +168,14 @@ def read_image(
     path: Path, limits: Limits, note: Note, gray: bool = False, white: float | None = None
 ) -> Picture:
     """Read an image, upright and without alpha. ``white`` overrides the range that is inferred."""
-    with reading(path), warnings.catch_warnings():
+    with reading(path), path.open("rb") as file, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # on odd metadata, and on sizes that `limits` judges
-        with path.open("rb") as file:
-            head = file.read(32)
+        head = file.read(32)
         if head.startswith(b"\x93NUMPY"):
             array = _read_npy(path, limits, note)
         else:
             deep = _read_deep_tiff(path, limits, note) if head[:4] in _TIFF_MARKS else None
-            array = _read_with_pillow(path, head, limits, note) if deep is None else deep
+            array = _read_with_pillow(file, head, limits, note) if deep is None else deep
         planes = array[None] if array.ndim == 2 else np.moveaxis(array, -1, 0)
         if len(planes) not in (1, 3):
             note("dropped: the alpha channel")

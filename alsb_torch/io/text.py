@@ -51,7 +51,8 @@ def _is_number(cell: str) -> bool:
 
 def _separator(lines: list[str], decimal: str | None) -> str:
     """Choose the separator from the last lines, which are data whatever comes above."""
-    sample = [line for line in lines[-2000:] if not re.search("[b-cg-hj-mo-su-xz]", line, re.I)]
+    sample = [line for line in lines[-2000:] if not re.search(r"[^\W\deEdD]", line)]
+    sample = sample or lines[len(lines) // 2 :][-2000:]  # every row has a label
     text = "\n".join(line.strip().rstrip(";") for line in sample)
     if found := next((mark for mark in ";\t|" if mark in text), None):
         return found
@@ -106,13 +107,15 @@ def _without_labels(rows: list[Row], note: Note) -> list[Row]:
 
     def is_heading(cells: list[str]) -> bool:
         filled = [cell for cell in cells if cell]
-        return 2 * sum(map(_is_number, filled)) < len(filled) or _counts_up(filled)
+        numbers = sum(map(_is_number, filled))
+        has_words = numbers < len(filled) and len(cells) != len(rows[-1][1])
+        return 2 * numbers < len(filled) or has_words or _counts_up(filled)
 
     top = next((i for i, (_, cells) in enumerate(rows) if not is_heading(cells)), len(rows))
     if top == len(rows):
         raise ValueError("it holds no rows of numbers")
-    if top + 1 < len(rows) and rows[top][1] in (["0"], ["", "0"]) and rows[top + 1][1][:1] == ["0"]:
-        top += len(rows[top][1]) == len(rows[top + 1][1]) == 2  # pandas' header of one column
+    if rows[top][1] == ["", "0"] and top + 1 < len(rows):  # pandas' header over one column
+        top += 1
     if top:
         note(f"inferred: everything above line {rows[top][0]} is a header")
     rows = rows[top:]

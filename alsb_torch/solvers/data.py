@@ -60,8 +60,7 @@ class DataTerm:
         self, y: Tensor, op: BlockCS, size: tuple[int, int], noise_std: float, packed: bool
     ) -> None:
         self.block_size = op.block_size
-        phi = op._by_rows()
-        phi = convert(phi, y) if y.device.type == "mps" else phi.to(y.device)
+        phi = op._by_rows()  # it is factored on its own device
         gram = _gram(phi)
         energies = gram.diagonal()
         self.noise = noise_std / float(energies.detach().mean()) ** 0.5
@@ -124,8 +123,10 @@ class DataTerm:
 
 
 def _whiten(factor: Tensor, columns: Tensor, like: Tensor) -> Tensor:
-    solved = [
-        convert(torch.linalg.solve_triangular(factor, to_double(part), upper=False), like)
-        for part in columns.split(_COLUMNS, 1)
-    ]
-    return torch.cat(solved, 1)
+    """Return ``factor⁻¹ columns``, with the dtype and the device of ``like``."""
+
+    def solve(part: Tensor) -> Tensor:
+        return torch.linalg.solve_triangular(factor.to(part.device), part, upper=False)
+
+    parts = columns.split(_COLUMNS, 1)
+    return torch.cat([convert(solve(to_double(part)), like) for part in parts], 1)

@@ -17,6 +17,7 @@ from .data import DataTerm
 from .starts import linear_start
 
 _MARGIN = 0.25  # by which a block's estimated mean may leave the range before we object
+_FARTHEST = 0.65  # in root mean square from mid-grey; no image in [0, 1] is beyond 0.5
 _ABSURD = 1e12  # times the range: float32 could not hold the squares of such values
 
 
@@ -37,8 +38,11 @@ def _check_range(start: Tensor, block_size: int, data_range: float) -> bool:
     if start.is_meta:
         return True
     means = F.avg_pool2d(start.detach(), [min(block_size, n) for n in start.shape[1:]])
-    low, high = torch.stack(means.aminmax()).tolist()
-    inside = low >= -_MARGIN and high <= 1 + _MARGIN
+    spread = (
+        torch.linalg.vector_norm(start.detach() - 0.5, dim=(1, 2)).max() / start[0].numel() ** 0.5
+    )
+    low, high, distance = torch.stack([*means.aminmax(), spread]).tolist()
+    inside = low >= -_MARGIN and high <= 1 + _MARGIN and distance <= _FARTHEST
     if not inside or (data_range > 2 and 0 < high * data_range <= 1 + _MARGIN):
         warnings.warn(
             f"data_range is {data_range:g}, but the image's block means run from "

@@ -110,6 +110,7 @@ def plan(atoms: int, max_atoms: int) -> list[dict[str, int]]:
             "SLOTS": slots,
             "SECOND_PASS": bool(second),
             "num_warps": min(8, max(1, width * slots // 2048)),
+            "maxnreg": 255,  # left to itself, the assembler may spill to stay under 128
         }
         for second, slots in enumerate(sizes)
     ]

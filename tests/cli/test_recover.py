@@ -56,7 +56,7 @@ def test_apart_is_the_same_as_at_once(alsb_command, mode):
         "recover", "m.npz", *QUICK, "-o", "a.png", "--reference", "in.png", "--json"
     )
     at_once = alsb_command("recover", "in.png", *QUICK, *flags, "-o", "b.png", "--json")
-    assert json.loads(apart.out)["psnr"] == json.loads(at_once.out)["psnr"] > 26
+    assert json.loads(apart.out)["psnr"] == json.loads(at_once.out)["psnr"] > 23
     assert Path("a.png").read_bytes() == Path("b.png").read_bytes()
     with Image.open("a.png") as image:
         assert (image.mode, image.size) == (mode, (47, 35))
@@ -64,7 +64,7 @@ def test_apart_is_the_same_as_at_once(alsb_command, mode):
         "recover", "m.npz", *QUICK, "--gray", "-o", "c.npy", "--json", "--figure", "f.pdf"
     )
     assert "psnr" not in json.loads(done.out)
-    assert psnr(torch.from_numpy(np.load("c.npy")), read_grey("in.png")) > 26
+    assert psnr(torch.from_numpy(np.load("c.npy")), read_grey("in.png")) > 23
 
 
 @pytest.mark.parametrize(

@@ -16,9 +16,7 @@ def parse(text, decimal=None, encoding="utf-8"):
     marks=st.sampled_from([",.", ";.", ";,", "\t.", "\t,", " .", " ,", "|."]),
     encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252", "utf-32"]),
     newline=st.sampled_from(["\n", "\r\n", "\r"]),
-    heading=st.sampled_from(
-        [[], ["Größe 2024"], ["# Φ".encode("ascii", "replace").decode(), "block 1"]]
-    ),
+    heading=st.sampled_from([[], ["Größe 2024"], ["# a comment", "block 1"]]),
     quoted=st.booleans(),
     trailing=st.booleans(),
 )

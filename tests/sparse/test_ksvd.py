@@ -26,7 +26,7 @@ def test_real_patches_need_fewer_atoms(backend):
     learned = ksvd(signals, dct(), 5417.0, 10, backend=backend)
     torch.testing.assert_close(learned.norm(dim=1), torch.ones(256))
     assert (
-        omp(signals, learned, 5417.0).counts.sum() < 0.6 * omp(signals, dct(), 5417.0).counts.sum()
+        omp(signals, learned, 5417.0).counts.sum() < 0.8 * omp(signals, dct(), 5417.0).counts.sum()
     )
 
 

@@ -51,7 +51,7 @@ def test_every_build_compiles_without_spills(capability, tmp_path, monkeypatch):
     tool = Path(triton.__file__).parent / "backends" / "nvidia" / "bin" / "cuobjdump"
     for build in every_build():
         constants = dict(build)
-        options = {"num_warps": constants.pop("num_warps")}
+        options = {name: constants.pop(name) for name in ("num_warps", "maxnreg")}
         source = ASTSource(
             kernel, dict(zip(kernel.arg_names, kinds, strict=True)), constants, aligned
         )
