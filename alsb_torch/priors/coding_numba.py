@@ -16,13 +16,12 @@ from ..sparse.omp_numba import (
     QUEUE,
     Scratch,
     Tables,
-    code_one,
     correlate,
     make_scratch,
     make_tables,
 )
 from ..sparse.update import Proposal
-from ..sparse.update_numba import add_usage, conclude, make_sums, synthesise
+from ..sparse.update_numba import code_and_learn, conclude, make_sums
 from .coding import Coded, Request
 
 
@@ -35,7 +34,7 @@ class _Band(NamedTuple):
     counts: Array  # (rows, columns)
     cost: Array  # (rows, columns)
     indices: Array  # (rows, columns, max_atoms), or no slots at all
-    usage: Array  # see add_usage
+    usage: Array  # see code_and_learn
     means: Array  # (columns,), of the current row of patches
     lines: Array  # (2, width)
     fit: Array  # one approximation, with spare entries
@@ -103,7 +102,6 @@ def _code_band(
 ) -> None:
     rows, columns = band.counts.shape
     width, tol = band.pixels.shape[1], max(tables.limits[0], 0)
-    chosen, values = scratch.chosen, scratch.values
     for row in range(rows):
         _sum_columns(band, row * stride, side)
         queued = 0
@@ -125,12 +123,10 @@ def _code_band(
             correlate(tables, scratch, queued)
             for slot in range(queued):
                 owner = scratch.owners[slot]
-                band.counts[row, owner] = used = code_one(tables, scratch, slot)
+                used, cost = code_and_learn(tables, scratch, slot, band.fit, band.usage)
+                band.counts[row, owner], band.cost[row, owner] = used, cost
                 for k in range(min(used, band.indices.shape[2])):
-                    band.indices[row, owner, k] = chosen[k]
-                synthesise(tables.atoms, chosen, values, used, band.fit)
-                error = add_usage(scratch.signals[slot], band.fit, chosen, values, used, band.usage)
-                band.cost[row, owner] = error + tol * used
+                    band.indices[row, owner, k] = scratch.chosen[k]
                 _add_patch(band, (row * width + owner) * stride, side, 1 / (1 + weighted * used))
             queued = 0
         _add_means(band, row, side, stride, weighted)

@@ -21,8 +21,7 @@ def sweep(backend: str, signals: Tensor, dictionary: Tensor, tol: float, max_ato
     if backend == "numba":
         from . import update_numba
 
-        codes = backends.pursue(backend, signals, dictionary, tol, max_atoms)
-        proposal = update_numba.propose(signals, dictionary, codes, tol)
+        proposal = update_numba.propose(signals, dictionary, tol, max_atoms)
     else:
         cost = backends.bytes_per_signal(backend, dictionary, max_atoms)
         parts = memory.in_chunks(measure, signals.shape[1], cost, signals.device)

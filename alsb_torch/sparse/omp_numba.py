@@ -90,6 +90,26 @@ def fill_tables(tables: Tables) -> None:
     multiply(tables.atoms, tables.transposed, tables.gram, atoms, len(tables.transposed), atoms)
 
 
+def as_rows(signals: Tensor) -> Array:
+    """Return the signals as a contiguous array, padded to whole vectors."""
+    if signals.shape[-1] % LANES:
+        signals = torch.nn.functional.pad(signals, (0, -signals.shape[-1] % LANES))
+    return signals.contiguous().numpy()
+
+
+@helper
+def enqueue(signals: Array, signal: int, tables: Tables, scratch: Scratch, queued: int) -> int:
+    """Queue a signal unless it is within the tolerance already; return the queue's length."""
+    width, squares = signals.shape[1], splat(signals, 0)
+    for at in range(0, width, LANES):
+        lanes = load(signals, signal * width + at)
+        store(scratch.signals, queued * width + at, lanes)
+        squares = fma(lanes, lanes, squares)
+    energy = lane_sum(squares)
+    scratch.energies[queued], scratch.owners[queued] = energy, signal
+    return queued + (energy > tables.limits[0])
+
+
 @helper
 def correlate(tables: Tables, scratch: Scratch, queued: int) -> None:
     """Correlate the queued signals with every atom."""
@@ -142,10 +162,7 @@ def _advance(
 
 @helper
 def code_one(tables: Tables, scratch: Scratch, slot: int) -> int:
-    """Code a queued signal into ``scratch.chosen`` and ``scratch.values``; return their count.
-
-    The signal's entry in ``scratch.energies`` becomes the energy of its residual.
-    """
+    """Code a queued signal into ``scratch.chosen`` and ``scratch.values``; return their count."""
     correlations, factor, values = scratch.correlations, scratch.factor, scratch.values
     energy = scratch.energies[slot]
     target, floor, min_pivot = tables.limits[0], tables.limits[1] * energy, tables.limits[2]
@@ -179,7 +196,6 @@ def code_one(tables: Tables, scratch: Scratch, slot: int) -> int:
         values[last] = value
         for earlier in range(last):
             values[earlier] -= value * factor[last, earlier]
-    scratch.energies[slot] = energy
     return used
 
 
@@ -194,17 +210,9 @@ def _code_span(
     values: Array,
     counts: Array,
 ) -> None:
-    width = signals.shape[1]
     queued = 0
     for signal in range(start, stop):
-        squares = splat(signals, 0)
-        for at in range(0, width, LANES):
-            lanes = load(signals, signal * width + at)
-            store(scratch.signals, queued * width + at, lanes)
-            squares = fma(lanes, lanes, squares)
-        energy = lane_sum(squares)
-        scratch.energies[queued], scratch.owners[queued] = energy, signal
-        queued += energy > tables.limits[0]
+        queued = enqueue(signals, signal, tables, scratch, queued)
         if queued == QUEUE or signal == stop - 1:
             correlate(tables, scratch, queued)
             for slot in range(queued):
@@ -217,10 +225,7 @@ def _code_span(
 
 def pursue(signals: Tensor, dictionary: Tensor, tol: float, max_atoms: int) -> Codes:
     """Code ``(batch, n, d)`` signals over ``(batch, atoms, d)`` unit-norm dictionaries."""
-    batch, n, length = signals.shape
-    if length % LANES:
-        signals = torch.nn.functional.pad(signals, (0, -length % LANES))
-    rows = signals.contiguous().numpy()
+    (batch, n, _), rows = signals.shape, as_rows(signals)
     # Slots come first: most stay empty, and their memory is then never touched.
     indices = np.zeros((batch, max_atoms, n), np.int32)
     values = np.zeros((batch, max_atoms, n), rows.dtype)

@@ -1,50 +1,53 @@
-"""The dictionary update on the CPU, straight from the sparse codes. ``update`` is the reference."""
+"""The dictionary update on the CPU, fused with the coding. ``update`` is the reference."""
 
 import math
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ..cpu.jit import Array, aligned_empty, helper, kernel, stack
 from ..cpu.linalg import add_to, clear
 from ..cpu.simd import LANES, fma, keep_first, lane_max, lane_sum, load, max_abs, splat, store
 from ..cpu.threads import parallel_map, split
-from .codes import Codes
-from .omp_numba import Tables, fill_tables, make_tables
+from .omp_numba import (
+    QUEUE,
+    Scratch,
+    Tables,
+    as_rows,
+    code_one,
+    correlate,
+    enqueue,
+    fill_tables,
+    make_scratch,
+    make_tables,
+)
 from .update import DUPLICATE, Proposal
 
 
 @helper
-def synthesise(atoms: Array, chosen: Array, values: Array, used: int, out: Array) -> None:
-    """``out = values[:used] @ atoms[chosen[:used]]``."""
-    width = atoms.shape[1]
-    for at in range(0, width, LANES):
-        total = splat(atoms, 0)
-        for k in range(used):
-            total = fma(splat(atoms, values[k]), load(atoms, chosen[k] * width + at), total)
-        store(out, at, total)
+def code_and_learn(
+    tables: Tables, scratch: Scratch, slot: int, fit: Array, sums: Array
+) -> tuple[int, float]:
+    """Code a queued signal into ``fit``, and return the atoms used and its cost.
 
-
-@helper
-def add_usage(
-    signal: Array, approximation: Array, chosen: Array, values: Array, used: int, sums: Array
-) -> float:
-    """Add one signal to ``sums``, whose rows hold an atom's pull and, last, its energy.
-
-    Returns the energy of the residual.
+    A row of ``sums`` gathers one atom's pull and, in its last entry, its energy.
     """
-    width = sums.shape[1]
+    used = code_one(tables, scratch, slot)
+    chosen, values, width = scratch.chosen, scratch.values, tables.atoms.shape[1]
     squares = splat(sums, 0)
-    for at in range(0, width - LANES, LANES):
-        residual = load(signal, at) - load(approximation, at)
+    for at in range(0, width, LANES):
+        total = splat(sums, 0)
+        for k in range(used):
+            total = fma(splat(sums, values[k]), load(tables.atoms, chosen[k] * width + at), total)
+        store(fit, at, total)
+        residual = load(scratch.signals, slot * width + at) - total
         squares = fma(residual, residual, squares)
         for k in range(used):
-            row = chosen[k] * width + at
+            row = chosen[k] * sums.shape[1] + at
             store(sums, row, fma(splat(sums, values[k]), residual, load(sums, row)))
     for k in range(used):
-        sums[chosen[k], width - 1] += values[k] * values[k]
-    return lane_sum(squares)
+        sums[chosen[k], sums.shape[1] - 1] += values[k] * values[k]
+    return used, lane_sum(squares) + max(tables.limits[0], 0) * used
 
 
 def make_sums(atoms: Array, tasks: int) -> Array:
@@ -91,45 +94,34 @@ def conclude(tables: Tables, sums: Array, shape: tuple[int, ...]) -> tuple[Array
 
 
 @kernel
-def _measure_span(
-    signals: Array,
-    atoms: Array,
-    indices: Array,
-    values: Array,
-    counts: Array,
-    tol: float,
-    approximation: Array,
-    sums: Array,
-    cost: Array,
+def _learn_span(
+    signals: Array, tables: Tables, scratch: Scratch, fit: Array, sums: Array, cost: Array
 ) -> None:
     clear(sums)
-    for i in range(len(signals)):
-        synthesise(atoms, indices[i], values[i], counts[i], approximation)
-        error = add_usage(signals[i], approximation, indices[i], values[i], counts[i], sums)
-        total = error + tol * counts[i]
-        cost[i] = total if total > tol else 0
+    queued = 0
+    for signal in range(len(signals)):
+        queued = enqueue(signals, signal, tables, scratch, queued)
+        if queued == QUEUE or signal == len(signals) - 1:
+            correlate(tables, scratch, queued)
+            for slot in range(queued):
+                cost[scratch.owners[slot]] = code_and_learn(tables, scratch, slot, fit, sums)[1]
+            queued = 0
 
 
-def propose(signals: Tensor, dictionary: Tensor, codes: Codes, tol: float) -> Proposal:
-    """Update ``(batch, atoms, d)`` dictionaries from the codes of ``(batch, n, d)`` signals."""
-    if signals.shape[2] % LANES:
-        signals = torch.nn.functional.pad(signals, (0, -signals.shape[2] % LANES))
-    rows = signals.contiguous().numpy()
-    found = [tensor.numpy() for tensor in (codes.indices, codes.values, codes.counts)]
-    cost = np.empty(rows.shape[:2], rows.dtype)
-    spans = [slice(*span) for span in split(rows.shape[1], 4096, 16)]
+def propose(signals: Tensor, dictionary: Tensor, tol: float, max_atoms: int) -> Proposal:
+    """Code ``(batch, n, d)`` signals, and update the ``(batch, atoms, d)`` dictionaries."""
+    spans = [slice(*span) for span in split(signals.shape[1], 2048, 16)]
 
-    def one_image(image: int) -> tuple[Array, Array]:
-        tables = make_tables(dictionary[image].numpy(), tol)
+    def one_image(rows: Array, atoms: Array) -> tuple[Array, ...]:
+        tables, cost = make_tables(atoms, tol), np.zeros(len(rows), rows.dtype)
         sums = make_sums(tables.atoms, len(spans))
 
-        def measure(task: int) -> None:
-            at, fit = (image, spans[task]), np.empty(rows.shape[2], rows.dtype)
-            parts = (array[at] for array in found)
-            _measure_span(rows[at], tables.atoms, *parts, tol, fit, sums[task], cost[at])
+        def learn(task: int) -> None:
+            scratch, fit = make_scratch(tables, max_atoms), np.empty_like(rows[0])
+            _learn_span(rows[spans[task]], tables, scratch, fit, sums[task], cost[spans[task]])
 
-        parallel_map(measure, range(len(spans)))
-        return conclude(tables, sums, dictionary.shape[1:])
+        parallel_map(learn, range(len(spans)))
+        return *conclude(tables, sums, atoms.shape), cost
 
-    updated, stale = map(stack, zip(*map(one_image, range(len(rows))), strict=True))
-    return Proposal(updated, stale, torch.from_numpy(cost))
+    results = map(one_image, as_rows(signals), dictionary.numpy())
+    return Proposal(*map(stack, zip(*results, strict=True)))
