@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+_PANEL = 640
+
 
 def working_dtype(tensor: Tensor) -> torch.dtype:
     """Return the dtype to compute in: half precision is too coarse for the pursuit."""
@@ -53,3 +55,13 @@ def matmul(left: Tensor, right: Tensor) -> Tensor:
     if left.dtype == torch.float32 and reduces_precision(left.device):
         return (left.double() @ right.double()).float()
     return left @ right
+
+
+def double_gram(matrix: Tensor) -> Tensor:
+    """Return ``matrix @ matrix.T`` in float64. Of a large one, only half is computed."""
+    if len(matrix) <= _PANEL:
+        return (rows := to_double(matrix)) @ rows.T
+    half = len(matrix) // 2
+    corner = to_double(matrix[half:]) @ to_double(matrix[:half]).T
+    upper, lower = double_gram(matrix[:half]), double_gram(matrix[half:])
+    return torch.cat([torch.cat([upper, corner.T], 1), torch.cat([corner, lower], 1)])

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from . import checks
 from .config import ORDERS
-from .precision import convert, matmul
+from .precision import convert, double_gram, matmul
 
 
 def block_grid(size: tuple[int, int], block_size: int) -> tuple[int, int]:
@@ -32,7 +32,7 @@ def from_blocks(blocks: Tensor, height: int, width: int) -> Tensor:
 def _orthonormalise(rows: Tensor) -> Tensor:
     """Gram-Schmidt on the rows, whose result is unique whichever way it is computed."""
     if 2 * rows.shape[0] <= rows.shape[1]:  # well conditioned, so take the cheaper way
-        lower = torch.linalg.cholesky(rows @ rows.T)
+        lower = torch.linalg.cholesky(double_gram(rows))
         return torch.linalg.solve_triangular(lower, rows, upper=False)
     basis, upper = torch.linalg.qr(rows.T)
     return (basis * upper.diagonal().sign()).T

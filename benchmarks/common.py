@@ -16,9 +16,11 @@ def read_grey(path: Path) -> Tensor:
 
 
 class Bench:
-    """The paper's five 256² images, the device, and how often to repeat."""
+    """The paper's five 256² images, the device, how often to repeat, and where to plot."""
 
-    def __init__(self, files: Iterable[Path], device: torch.device, rounds: int) -> None:
+    def __init__(
+        self, files: Iterable[Path], device: torch.device, rounds: int, plot: Path
+    ) -> None:
         self.files = {path.stem[:-3]: path for path in files if path.stem.endswith("256")}
         self.images = {name: read_grey(path) for name, path in self.files.items()}
-        self.device, self.rounds = device, rounds
+        self.device, self.rounds, self.plot = device, rounds, plot

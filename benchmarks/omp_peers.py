@@ -88,6 +88,15 @@ def _quality(codes: Any, signals: Tensor, atoms: Tensor) -> tuple[float, float]:
     return float((dense != 0).sum(1).float().mean()), float(residuals.mean())
 
 
+def _once(jobs: Jobs, results: dict[str, Any], device: torch.device) -> dict[str, float]:
+    """Time each job once, and keep what it returns."""
+
+    def keep(name: str) -> None:
+        results[name] = jobs[name]()
+
+    return best_times({name: partial(keep, name) for name in jobs}, device, 1)
+
+
 def compare(bench: Bench) -> str:
     """Return the table."""
     warnings.filterwarnings("ignore", "Orthogonal matching pursuit ended")
@@ -98,14 +107,18 @@ def compare(bench: Bench) -> str:
         patches = (255 * bench.images[name]).unfold(0, 8, 1).unfold(1, 8, 1).reshape(-1, 64)
         signals = (patches - patches.mean(1, keepdim=True)).to(bench.device)
         jobs: Jobs = {"alsb_torch": partial(alsb.omp, signals, atoms, tol, MAX_ATOMS)}
+        results: dict[str, Any] = {}
+        times = _once(jobs, results, bench.device)
         for peer in (peer for peer in PEERS if peer not in absent):
-            tried = PEERS[peer](signals, atoms, tol)
-            trial = best_times(tried, bench.device, 1)
-            setting = min(trial, key=trial.__getitem__)
-            jobs[f"{peer} ({setting})"] = tried[setting]
-        found = {coder: _quality(job(), signals, atoms) for coder, job in jobs.items()}
-        times = best_times(jobs, bench.device, 1)
+            # A few signals first: they load the peer and start its worker processes.
+            best_times(PEERS[peer](signals[::100], atoms, tol), bench.device, 1)
+            tried = {f"{peer} ({k})": job for k, job in PEERS[peer](signals, atoms, tol).items()}
+            trial = _once(tried, results, bench.device)
+            fastest = min(trial, key=trial.__getitem__)
+            jobs[fastest], times[fastest] = tried[fastest], trial[fastest]
+        found = {coder: _quality(results[coder], signals, atoms) for coder in jobs}
         quick = {coder: jobs[coder] for coder, seconds in times.items() if seconds < 1}
+        quick["alsb_torch"] = jobs["alsb_torch"]
         again = best_times(quick, bench.device, 3 * bench.rounds)
         times = {coder: min(seconds, again.get(coder, seconds)) for coder, seconds in times.items()}
         for coder, seconds in times.items():

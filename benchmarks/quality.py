@@ -14,9 +14,8 @@ from PIL import Image
 from torch import Tensor
 
 import alsb_torch as alsb
-from alsb_torch import datasets, devices, plots
+from alsb_torch import datasets, devices
 from alsb_torch.cli import options
-from alsb_torch.config import BASELINES
 from alsb_torch.experiments import evaluation
 from alsb_torch.experiments.store import Store
 from alsb_torch.experiments.tables import markdown
@@ -30,7 +29,7 @@ class Quality:
     """The sections. Finished recoveries are kept, so a stopped run resumes."""
 
     def __init__(self, args: argparse.Namespace) -> None:
-        self._args, self._device = args, devices.find(args.device)
+        self._device = devices.find(args.device)
         self._source: dict[str, Any] = {"root": args.data or "data", "download": args.data is None}
         self._store = Store(args.cache)
 
@@ -39,13 +38,10 @@ class Quality:
     ) -> list[Tensor]:
         return [read_grey(path) for path in dataset(**self._source).files]
 
-    def _mean(
-        self, name: str, op: alsb.BlockCS, images: Sequence[Tensor], figure: str = "psnr"
-    ) -> float:
+    def _mean(self, name: str, op: alsb.BlockCS, images: Sequence[Tensor]) -> float:
         method = Method.named(name, self._device)
-        evaluation.warm_up(method)
         return statistics.fmean(
-            self._store.get([method, op.phi, x], partial(evaluation.score, method, op, x))[figure]
+            self._store.get([method, op.phi, x], partial(evaluation.score, method, op, x))["psnr"]
             for x in images
         )
 
@@ -106,38 +102,15 @@ class Quality:
         ]
         return markdown([["", "known", "not known"], *rows])
 
-    def plot(self) -> str:
-        """Quality against time, for the paper's five 256² images at 30 %."""
-        images = [x for x in self._images(datasets.PaperImages) if len(x) == 256]
-        op = alsb.BlockCS.gaussian(0.3)
-        figure, (axes,) = plots.panels(1, 1)
-        figure.set_size_inches(6.4, 4)
-        for label, names, style in (("presets", alsb.PRESETS, "o"), ("baselines", BASELINES, "s")):
-            points = {
-                n: (self._mean(n, op, images, "seconds"), self._mean(n, op, images)) for n in names
-            }
-            axes.semilogx(*zip(*points.values(), strict=True), style, label=label)
-            for name, point in points.items():
-                axes.annotate(name, point, xytext=(6, -3), textcoords="offset points")
-        axes.set(xlabel=f"seconds an image ({self._device.type})", ylabel="mean PSNR (dB)")
-        axes.set_title("The paper's five 256×256 images at 30 %", fontsize=10)
-        axes.xaxis.set_major_formatter("{x:g}")
-        axes.margins(0.12)
-        axes.grid(alpha=0.3, which="both")
-        axes.legend(loc="lower right")
-        plots.save(figure, self._args.plot)
-        return str(self._args.plot)
-
 
 if __name__ == "__main__":
-    sections = ["paper", "set11", "photographs", "assumptions", "plot"]
+    sections = ["paper", "set11", "photographs", "assumptions"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "--data", type=Path, help="holds paper/, set11/ and phi/; default: a download"
     )
     parser.add_argument("--only", nargs="+", choices=sections, default=sections)
     parser.add_argument("--cache", type=Path, default=Path("results/.cache"))
-    parser.add_argument("--plot", type=Path, default=Path("docs/quality-time.png"))
     options.add_device(parser)
     arguments = parser.parse_args()
     try:

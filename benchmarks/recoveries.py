@@ -1,23 +1,28 @@
 """Whole recoveries: against the yardstick, over threads and sizes, and stage by stage."""
 
 import contextlib
-import statistics
 from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import partial
+from statistics import fmean
 from typing import Any
 from unittest import mock
 
 import torch
 from common import Bench
 
-from alsb_torch import devices
+from alsb_torch import devices, plots
+from alsb_torch.config import BASELINES, PRESETS
+from alsb_torch.experiments.evaluation import warm_up
 from alsb_torch.experiments.tables import markdown
 from alsb_torch.experiments.timing import best_times, recovery_job, yardstick
+from alsb_torch.methods import Method, Outcome
+from alsb_torch.metrics import psnr
 from alsb_torch.patches import mirror
 from alsb_torch.priors import dictionary, groups
 from alsb_torch.solvers import data, problem
 
+Points = dict[str, tuple[float, float]]
 TARGETS = {
     "fast": 0.5,
     "balanced": 2,
@@ -30,28 +35,55 @@ TARGETS = {
 }
 
 
-def _against_yardstick(bench: Bench, names: Sequence[str], rounds: int) -> str:
+def _compare(bench: Bench, names: Sequence[str], rounds: int) -> tuple[str, Points]:
+    """Return a table, and each method's mean seconds and PSNR over the five images."""
     ruler, jobs = yardstick(bench.device), dict[tuple[str, str], Callable[[], object]]()
+    scores: dict[str, dict[str, float]] = {name: {} for name in names}
+
+    def run(name: str, image: str, job: Callable[[], Outcome]) -> None:
+        scores[name][image] = float(psnr(job().image.clamp(0, 1), bench.images[image]))
+
     for name in names:
+        warm_up(Method.named(name, bench.device))
         jobs["yardstick", name] = ruler
-        jobs |= {(name, i): recovery_job(name, x, bench.device) for i, x in bench.images.items()}
+        for image, x in bench.images.items():
+            jobs[name, image] = partial(run, name, image, recovery_job(name, x, bench.device))
     times = best_times(jobs, bench.device, rounds)
     unit = min(times["yardstick", name] for name in names)
-    rows = [["method", "seconds", "yardsticks", "target"], ["yardstick", f"{unit:.2f}", "1", ""]]
-    for name in names:
-        mean = statistics.fmean(times[name, image] for image in bench.images)
-        rows.append([name, f"{mean:.2f}", f"{mean / unit:.2f}", str(TARGETS[name])])
-    return markdown(rows)
+    points = {
+        name: (fmean(times[name, image] for image in bench.images), fmean(scores[name].values()))
+        for name in names
+    }
+    rows = [
+        [name, *(f"{value:.2f}" for value in (quality, seconds, seconds / unit)), TARGETS[name]]
+        for name, (seconds, quality) in points.items()
+    ]
+    header = ["method", "PSNR", "seconds", "yardsticks", "target"]
+    return markdown([header, ["yardstick", "", f"{unit:.2f}", "1", ""], *rows]), points
 
 
 def presets(bench: Bench) -> str:
-    """The mean over the five images."""
-    return _against_yardstick(bench, ["fast", "balanced"], bench.rounds)
+    """The two quick presets, as the best of several rounds."""
+    return _compare(bench, ["fast", "balanced"], bench.rounds)[0]
 
 
-def slow_methods(bench: Bench) -> str:
-    """The same for the other presets and the baselines, in fewer rounds."""
-    return _against_yardstick(bench, list(TARGETS)[2:], max(1, bench.rounds // 4))
+def methods(bench: Bench) -> str:
+    """Every preset and baseline, in one round, with a plot of quality against time."""
+    table, points = _compare(bench, list(TARGETS), 1)
+    figure, (axes,) = plots.panels(1, 1)
+    figure.set_size_inches(6.4, 4)
+    for label, names, style in (("presets", PRESETS, "o"), ("baselines", BASELINES, "s")):
+        axes.semilogx(*zip(*(points[name] for name in names), strict=True), style, label=label)
+    for name, point in points.items():
+        axes.annotate(name, point, xytext=(6, -3), textcoords="offset points")
+    axes.set(xlabel=f"seconds an image ({bench.device.type})", ylabel="mean PSNR (dB)")
+    axes.set_title("The paper's five 256×256 images at 30 %", fontsize=10)
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.margins(0.12)
+    axes.grid(alpha=0.3, which="both")
+    axes.legend(loc="lower right")
+    plots.save(figure, bench.plot)
+    return table
 
 
 def threads(bench: Bench) -> str:
@@ -63,12 +95,18 @@ def threads(bench: Bench) -> str:
         job()
 
     work = {name: recovery_job("balanced", x, cpu) for name, x in bench.images.items()}
-    times = best_times(
-        {(i, n): partial(on, n, work[i]) for i in work for n in (1, 2)}, cpu, bench.rounds
-    )
+    matrix = torch.rand(1500, 1500)
+    larger = recovery_job("balanced", mirror(bench.images["Parrots"][None], 0, 256, 0, 256)[0], cpu)
+    others = {"product": lambda: matrix @ matrix @ matrix, "larger": larger}
+    jobs = {(i, n): partial(on, n, job) for i, job in (work | others).items() for n in (1, 2)}
+    times = best_times(jobs, cpu, bench.rounds)
     torch.set_num_threads(before)
-    one, two = (statistics.fmean(times[name, n] for name in work) for n in (1, 2))
-    return f"one thread {one:.2f} s, two {two:.2f} s: {one / two:.2f}× (target 1.7×)"
+    one, two = (fmean(times[name, n] for name in work) for n in (1, 2))
+    return (
+        f"one thread {one:.2f} s, two {two:.2f} s: {one / two:.2f}× (target 1.7×); "
+        f"512² gains {times['larger', 1] / times['larger', 2]:.2f}×, and "
+        f"a large matrix product gains {times['product', 1] / times['product', 2]:.2f}×"
+    )
 
 
 def pixels(bench: Bench) -> str:

@@ -22,7 +22,7 @@ SECTIONS = {
     "pixels": recoveries.pixels,
     "profile": recoveries.profile,
     "large": large.measure,
-    "slow": recoveries.slow_methods,
+    "methods": recoveries.methods,
 }
 
 if __name__ == "__main__":
@@ -32,13 +32,14 @@ if __name__ == "__main__":
     )
     parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS))
     parser.add_argument("--rounds", type=options.count, default=5)
+    parser.add_argument("--plot", type=Path, default=Path("quality-time.png"))
     options.add_device(parser)
     args = parser.parse_args()
     try:
         files = PaperImages(args.data or "data", download=args.data is None).files
     except OSError as error:
         parser.exit(1, f"error: {error}\n")
-    bench = Bench(files, devices.find(args.device), args.rounds)
+    bench = Bench(files, devices.find(args.device), args.rounds, args.plot)
     print(f"{bench.device}, {platform.machine()}, {torch.get_num_threads()} threads, {versions()}")
     for name in args.only:
         print(f"\n## {name}\n\n{SECTIONS[name](bench)}", flush=True)

@@ -75,7 +75,7 @@ def test_float64_reaches_a_device_only_through_to_double(monkeypatch):
             return tensor.double()
         return torch.eye(*tensor.shape, dtype=torch.float64)
 
-    for module in (data, starts):
+    for module in (data, starts, precision):
         monkeypatch.setattr(module, "to_double", by_way_of_the_cpu)
     monkeypatch.setattr("alsb_torch.sparse.backends.pursue", no_atoms)
     op = alsb.BlockCS(OP.phi.double())
@@ -88,3 +88,9 @@ def test_float64_reaches_a_device_only_through_to_double(monkeypatch):
 def no_atoms(backend, signals, dictionary, tol, max_atoms):
     values = signals.new_zeros(*signals.shape[:2], max_atoms)
     return alsb.Codes(values.int(), values, values[..., 0].int(), dictionary.shape[1])
+
+
+def test_the_gram_matrix_by_halves(monkeypatch):
+    monkeypatch.setattr(precision, "_PANEL", 3)
+    rows = photo(11, 20).double()
+    torch.testing.assert_close(precision.double_gram(rows), rows @ rows.T)

@@ -46,9 +46,13 @@ def make_bands(rows: int, count: int, reach: Callable[[int, int], slice], like: 
     )
 
 
-def run_on_threads(work: Callable[[], None], bands: Bands) -> None:
-    """Call ``work``, which claims bands until none is left, once on each thread."""
-    parallel_map(lambda _: work(), range(min(torch.get_num_threads(), len(bands.tops))))
+def run_on_threads(prepare: Callable[[], Callable[[], None]], bands: Bands) -> None:
+    """Give each thread a call, made by ``prepare``, that claims bands until none is left.
+
+    The calls are made first, or the threads would queue for the GIL to make them.
+    """
+    calls = [prepare() for _ in range(min(torch.get_num_threads(), len(bands.tops)))]
+    parallel_map(lambda call: call(), calls)
 
 
 @helper

@@ -37,7 +37,7 @@ def add_to(total: Array, part: Array) -> None:
 
 
 @helper
-def _multiply_panel(
+def multiply_panel(
     left: Array, right: Array, source: int, out: Array, target: int, rows: int, depth: int
 ) -> None:
     """Multiply by ``LANES`` columns of ``right`` from ``source``, into those from ``target``."""
@@ -66,13 +66,13 @@ def multiply(left: Array, right: Array, out: Array, rows: int, depth: int, colum
     and ``columns`` rounded up to ``LANES``.
     """
     for column in range(0, columns, LANES):
-        _multiply_panel(left, right, column, out, column, rows, depth)
+        multiply_panel(left, right, column, out, column, rows, depth)
 
 
 @kernel
 def _multiply_panels(left: Array, panels: Array, out: Array) -> None:
     for panel in range(len(panels)):
-        _multiply_panel(left, panels[panel], 0, out, panel * LANES, len(left), panels.shape[1])
+        multiply_panel(left, panels[panel], 0, out, panel * LANES, len(left), panels.shape[1])
 
 
 @kernel

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .. import devices
-from ..methods import Method
+from ..methods import Method, Outcome
 from ..sensing import BlockCS
 
 Name = TypeVar("Name")
@@ -34,7 +34,7 @@ def best_times(
 ) -> dict[Name, float]:
     """Return each job's least time. The jobs take turns, so a slow spell hits them all.
 
-    The first round also warms up, so use at least two.
+    The first round also warms up, so use two unless the jobs are warm.
     """
     best = dict.fromkeys(jobs, math.inf)
     for _ in range(rounds):
@@ -45,7 +45,7 @@ def best_times(
     return best
 
 
-def recovery_job(name: str, image: Tensor, device: torch.device) -> Callable[[], object]:
+def recovery_job(name: str, image: Tensor, device: torch.device) -> Callable[[], Outcome]:
     """Return one whole recovery at 30 %, the factoring of Φ included."""
     op = BlockCS.gaussian(0.3).to(device)
     size = image.shape[0], image.shape[1]

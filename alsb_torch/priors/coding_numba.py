@@ -3,6 +3,8 @@
 No matrix of patches is ever built.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -174,25 +176,26 @@ def _code_image(padded: Array, dictionary: Array, request: Request) -> tuple[Arr
     pixels = np.zeros((height, round_up(width, LANES) + LANES), dtype)
     pixels[:, :width] = padded
     tables = make_tables(dictionary, request.tol)
-    bands = make_bands(grid.rows, grid.rows * grid.columns // 1000, grid.band, pixels)
+    bands = make_bands(grid.rows, grid.rows * grid.columns // 1500, grid.band, pixels)
     shape = grid.rows, grid.columns
     counts, cost = np.zeros(shape, np.int32), np.zeros(shape, dtype)
     indices = np.zeros((*shape, request.max_atoms * request.keep_supports), np.int32)
     usage = make_sums(tables.atoms, len(bands.tops))
 
-    def work() -> None:
+    def prepare() -> Callable[[], None]:
         spare = (
             np.empty(grid.columns, dtype),
             aligned_empty((2, pixels.shape[1]), dtype),
             np.zeros(tables.atoms.shape[1] + LANES, dtype),
         )
-        _code_bands(
+        return partial(
+            _code_bands,
             *(pixels, bands, (counts, cost, indices, usage), spare),
             *(grid.patch_size, grid.stride, request.weighted),
             *(tables, make_scratch(tables, request.max_atoms)),
         )
 
-    run_on_threads(work, bands)
+    run_on_threads(prepare, bands)
     sums, weights = merge(bands, height)[:, :, :width]
     updated, stale = conclude(tables, usage, dictionary.shape)
     supports = [indices.reshape(counts.size, -1)] if request.keep_supports else []

@@ -1,5 +1,7 @@
 """Gathering, filtering and adding up groups of patches in one pass, on the CPU."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -146,15 +148,15 @@ def _filter_image(padded: Array, corners: Array, request: Request) -> Array:
         band = grid.band(start, stop)
         return slice(max(band.start - request.radius, 0), min(band.stop + request.radius, height))
 
-    def work() -> None:
+    def prepare() -> Callable[[], None]:
         shapes = [(members + 1, length), (length, members), (members + 1, length), (2 * length,)]
         matrices = (aligned_zeros(shape, dtype) for shape in shapes + [(members, members)] * 3)
         scratch = _Scratch._make([*matrices, np.empty((2, members), np.int64)])
         settings = grid.patch_size, request.cut, request.sharpness
-        _filter_bands(pixels, width, corners, bands, *settings, scratch)
+        return partial(_filter_bands, pixels, width, corners, bands, *settings, scratch)
 
-    bands = make_bands(grid.rows, grid.rows * grid.columns // 200, reach, pixels)
-    run_on_threads(work, bands)
+    bands = make_bands(grid.rows, grid.rows * grid.columns // 100, reach, pixels)
+    run_on_threads(prepare, bands)
     return merge(bands, height)[:, :, :width]
 
 

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..precision import convert, to_double
+from ..precision import convert, double_gram, to_double
 from ..sensing import BlockCS
 from .layout import Cut, assemble, cuts
 from .products import Multiplier
@@ -39,15 +39,6 @@ class Region:
         self.spread = Multiplier(self.basis, self.packed)
 
 
-def _gram(matrix: Tensor) -> Tensor:
-    parts = (to_double(part) for part in matrix.split(_COLUMNS, 1))
-    first = next(parts)
-    gram = first @ first.T
-    for part in parts:
-        gram = gram.addmm(part, part.T)
-    return gram
-
-
 class DataTerm:
     """The measurements ``(batch, rows, cols, M)`` of images in [0, 1], and their operator.
 
@@ -61,7 +52,7 @@ class DataTerm:
     ) -> None:
         self.block_size = op.block_size
         phi = op._by_rows()  # it is factored on its own device
-        gram = _gram(phi)
+        gram = double_gram(phi)
         energies = gram.diagonal()
         self.noise = noise_std / float(energies.detach().mean()) ** 0.5
         scales = torch.where(energies > 0, energies, energies.mean())
@@ -73,7 +64,7 @@ class DataTerm:
             matrix, factor = cut.matrix(phi, op.block_size), lower
             is_whole = matrix.shape == phi.shape
             if noise_std or not is_whole:
-                inner = gram if is_whole else _gram(matrix) + _PADDING_VARIANCE * gram
+                inner = gram if is_whole else double_gram(matrix) + _PADDING_VARIANCE * gram
                 ridge = _RIDGE * scales + (noise_std / PRIOR_ERROR) ** 2
                 factor = torch.linalg.cholesky(inner + torch.diag(ridge))
             found = cut.measurements(y)

@@ -49,13 +49,16 @@ def _times_covariance(rows: Tensor, height: int, width: int, packed: bool) -> Te
 
 def _estimate(region: Region) -> Tensor:
     """Return ``C Qᵀ (Q C Qᵀ + N)⁻¹ z``; ``N = PRIOR_ERROR² (I − Q Qᵀ)`` is the noise in z."""
-    basis, found, packed = region.basis, region.measurements, region.packed
-    spread = _times_covariance(basis, *region.cut.shape, packed)
-    system = to_double(region.measure(spread.add(basis, alpha=-(PRIOR_ERROR**2))))
-    identity = torch.eye(len(system), dtype=system.dtype, device=system.device)
-    factor = torch.linalg.cholesky(system.add(identity, alpha=PRIOR_ERROR**2))
+    found = region.measurements
+
+    def covary(rows: Tensor) -> Tensor:
+        return _times_covariance(rows, *region.cut.shape, region.packed)
+
+    parts = (covary(rows).add(rows, alpha=-(PRIOR_ERROR**2)) for rows in region.basis.split(512))
+    system = to_double(torch.cat([region.measure(part) for part in parts]))
+    factor = torch.linalg.cholesky(system.diagonal_scatter(system.diagonal() + PRIOR_ERROR**2))
     weights = torch.cholesky_solve(to_double(found.flatten(0, 2)).T, factor).T
-    return Multiplier(spread, packed)(convert(weights, found)).unflatten(0, found.shape[:3])
+    return covary(region.spread(convert(weights, found))).unflatten(0, found.shape[:3])
 
 
 def linear_start(data: DataTerm) -> Tensor:

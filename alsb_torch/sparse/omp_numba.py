@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..cpu.jit import Array, aligned_empty, aligned_zeros, helper, kernel
-from ..cpu.linalg import multiply, round_up
+from ..cpu.linalg import multiply, multiply_panel, round_up
 from ..cpu.simd import (
     LANES,
     at_least,
@@ -61,7 +61,7 @@ def make_tables(rows: Array, tol: float) -> Tables:
         np.array(stopping_limits(torch.float32 if rows.itemsize == 4 else torch.float64, tol)),
     )
     tables.atoms[:count, :length] = rows
-    fill_tables(tables)
+    fill_tables(tables, False)
     return tables
 
 
@@ -81,13 +81,17 @@ def make_scratch(tables: Tables, max_atoms: int) -> Scratch:
 
 
 @kernel
-def fill_tables(tables: Tables) -> None:
-    """Derive the other tables from ``tables.atoms``."""
-    atoms = len(tables.atoms)
-    for entry in range(len(tables.transposed)):
-        for atom in range(atoms):
-            tables.transposed[entry, atom] = tables.atoms[atom, entry]
-    multiply(tables.atoms, tables.transposed, tables.gram, atoms, len(tables.transposed), atoms)
+def fill_tables(tables: Tables, half: bool) -> None:
+    """Derive the other tables from ``tables.atoms``; with ``half``, only the Gram's lower half."""
+    atoms, length = len(tables.atoms), len(tables.transposed)
+    for first in range(0, atoms, LANES):
+        for entry in range(length):
+            for lane in range(LANES):
+                atom = max(first, 0) + lane
+                tables.transposed[entry, atom] = tables.atoms[atom, entry]
+        top = first * half
+        left, out = tables.atoms[top:], tables.gram[top:]
+        multiply_panel(left, tables.transposed, first, out, first, atoms - top, length)
 
 
 def as_rows(signals: Tensor) -> Array:

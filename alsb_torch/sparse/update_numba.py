@@ -88,7 +88,7 @@ def conclude(tables: Tables, sums: Array, shape: tuple[int, ...]) -> tuple[Array
     """Return the updated atoms and which are stale. Both arguments are used up."""
     stale = np.empty(shape[0], bool)
     _update_atoms(tables.atoms, sums, stale)
-    fill_tables(tables)
+    fill_tables(tables, True)
     _mark_duplicates(tables.gram, stale)
     return tables.atoms[: shape[0], : shape[1]], stale
 
