@@ -1,11 +1,13 @@
 """What can be checked of the CUDA path without a GPU."""
 
+import itertools
 import re
 import subprocess
 import sys
 import warnings
 from collections import Counter
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -32,33 +34,36 @@ def test_the_kernel_agrees_with_torch_in_the_interpreter():
     assert python(Path(__file__).with_name("interpreted.py"), env=environment).returncode == 0
 
 
-def every_build():
-    plans = [omp_triton.plan(2**a, 2**m) for a in range(13) for m in range(9)]
-    return sorted({tuple(settings.items()) for plan in plans for settings in plan})
-
-
 @pytest.mark.parametrize("capability", [75, 80, 90])
 def test_every_build_compiles_without_spills(capability, tmp_path, monkeypatch):
+    """``pursue`` makes its real call, which stops short of the launch."""
     from triton.backends.compiler import GPUTarget
-    from triton.compiler import ASTSource
 
-    monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
-    kernel, binary = omp_triton.pursuit_kernel, tmp_path / "kernel.cubin"
-    kinds = (
-        ["*fp32"] * 3 + ["*i32", "*fp32", "*i32"] + ["i32"] * 3 + ["fp32"] * 3 + ["constexpr"] * 3
+    driver = SimpleNamespace(
+        get_current_device=lambda: capability,  # keeps these builds apart from a real one
+        get_current_stream=lambda device: 0,
+        get_current_target=lambda: GPUTarget("cuda", capability, 32),
     )
-    aligned = {(i,): [["tt.divisibility", 16]] for i in range(6)}  # as torch allocates them
+    monkeypatch.setattr(triton.runtime.driver, "_active", driver)
+    monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
+    kernel, builds = omp_triton.pursuit_kernel, {}
+
+    class Compiler:
+        def __getitem__(self, grid):
+            def build(*arguments, **settings):
+                builds[str(settings)] = kernel.warmup(*arguments, grid=grid, **settings)
+
+            return build
+
+    monkeypatch.setattr(omp_triton, "pursuit_kernel", Compiler())
+    for atoms, max_atoms in itertools.product([2**n for n in range(6, 12)], [8, 16, 32, 64, 128]):
+        omp_triton.pursue(torch.ones(1, 2, 3), torch.ones(1, atoms, 3), 0.0, max_atoms)
+    assert len(builds) == 17
     tool = Path(triton.__file__).parent / "backends" / "nvidia" / "bin" / "cuobjdump"
-    for build in every_build():
-        constants = dict(build)
-        options = {name: constants.pop(name) for name in ("num_warps", "maxnreg")}
-        source = ASTSource(
-            kernel, dict(zip(kernel.arg_names, kinds, strict=True)), constants, aligned
-        )
-        compiled = triton.compile(source, GPUTarget("cuda", capability, 32), options)
-        binary.write_bytes(compiled.asm["cubin"])
+    for settings, compiled in builds.items():
+        (binary := tmp_path / "kernel.cubin").write_bytes(compiled.asm["cubin"])
         usage = subprocess.run([tool, "-res-usage", binary], capture_output=True, text=True).stdout
-        assert re.findall(r"(?:STACK|LOCAL):(\d+)", usage) == ["0", "0"], (build, usage)
+        assert re.findall(r"(?:STACK|LOCAL):(\d+)", usage) == ["0", "0"], (settings, usage)
         assert compiled.metadata.shared <= 48 * 1024
 
 
