@@ -76,6 +76,7 @@ class Groups(Schedule):
         radius: how far from its reference patch a member may lie.
         rematch: how many times a scale uses one matching.
         sharpness: how abruptly a group's weak components are cut off.
+        keep: the share of the first run's result in the final one; their errors differ.
     """
 
     iterations: int = 90
@@ -86,6 +87,7 @@ class Groups(Schedule):
     radius: int = 31
     rematch: int = 2
     sharpness: int = 2
+    keep: float = 0.12
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -98,6 +100,7 @@ class Groups(Schedule):
         checks.integer("radius", self.radius, 1)
         checks.integer("rematch", self.rematch, 1)
         checks.integer("sharpness", self.sharpness, 0, 8)
+        checks.number("keep", self.keep, high=1)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -94,8 +94,10 @@ def _stages(
     for result in _stage(problem, config, config, prior, start):
         yield result
     if config.groups is not None:
-        groups = GroupPrior(config.groups, problem.backend)
-        yield from _stage(problem, config, config.groups, groups, result())
+        start, groups = result(), GroupPrior(config.groups, problem.backend)
+        keep = config.groups.keep
+        for result in _stage(problem, config, config.groups, groups, start):
+            yield partial(lambda second: second().lerp(start, keep), result)
 
 
 def _run(

@@ -4,6 +4,7 @@ import multiprocessing
 import resource
 import sys
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 
 import torch
@@ -17,6 +18,7 @@ from alsb_torch.patches import mirror
 # The size, the block size, the subrate, and whether the gradient is taken.
 JOBS = {
     "12 megapixels": ((3000, 4000), 32, 0.3, False),
+    "12 megapixels, best cut to 2 + 3 iterations": ((3000, 4000), 32, 0.3, False),
     "one 64×64 block": ((64, 64), 64, 0.25, False),
     "one 128×128 block": ((128, 128), 128, 0.25, False),
     "256², forward and backward": ((256, 256), 32, 0.3, True),
@@ -39,7 +41,9 @@ def _run(name: str, path: Path, device: torch.device) -> list[str]:
     began = devices.clock(device)
     op = alsb.BlockCS.gaussian(subrate, block_size).to(device)
     op.phi.requires_grad_(backward)
-    result = recover(op(x), op, size, "fast")
+    best = alsb.PRESETS["best"]
+    cut = replace(best, iterations=2, groups=best.groups and replace(best.groups, iterations=3))
+    result = recover(op(x), op, size, cut if "best" in name else "fast")
     if backward:
         (result - x).square().mean().backward()
     seconds, peak = devices.clock(device) - began, _peak_gigabytes()

@@ -64,7 +64,9 @@ class _Shrinkage:
             low = bands[:, 0]
             levels.append(bands)
         diagonal = levels[0][:, 3, ::2, ::2].flatten(1).abs()
-        noise = (diagonal.median(1).values[:, None, None, None] / 0.6745) ** 2
+        # On CUDA, median() along an axis has no deterministic form.
+        median = diagonal.sort().values[:, diagonal.shape[1] // 2, None, None, None]
+        noise = (median / 0.6745) ** 2
 
         low = levels[-2][:, 0]
         energies = [bands[:, 1:].square() for bands in levels]

@@ -27,6 +27,7 @@ _NUMBER = {
     )
     for mark, other in (".,", ",.")
 }
+_COMMENT = re.compile(r"\s*(%|#(?![A-Z/0]+[!?]|N/[AVD]|NV\b))")  # but not a spreadsheet's #DIV/0!
 _NAMES = {";": "semicolons", "\t": "tabs", "|": "bars", ",": "commas", " ": "spaces"}
 
 
@@ -77,7 +78,7 @@ def _rows(text: str, decimal: str | None, note: Note) -> list[Row]:
     lines = [
         (number, line)
         for number, line in enumerate(text.splitlines(), 1)
-        if line.strip(' \t;,|"') and not line.lstrip().startswith(("#", "%"))
+        if line.strip(' \t;,|"') and not _COMMENT.match(line)
     ]
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0][1])):
         separator, lines = declared[1], lines[1:]
@@ -137,7 +138,11 @@ def _decimal_mark(rows: list[Row], decimal: str | None, note: Note) -> str:
     }
     fitting = [mark for mark, misfit in misfits.items() if misfit is None]
     if not fitting:
-        line, cell = max(misfit for misfit in misfits.values() if misfit)
+        faults = (
+            [(n, c) for n, cells in rows for c in cells if not _NUMBER[mark].fullmatch(c)]
+            for mark in misfits
+        )
+        line, cell = min(faults, key=len)[0]
         raise ValueError(
             f"line {line}: {repr(cell[:40]) if cell else 'an empty cell'} is not a number"
         )

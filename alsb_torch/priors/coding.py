@@ -39,10 +39,6 @@ def _fold(request: Request, patches: Tensor, counts: Tensor) -> tuple[Tensor, Te
 
 def code_patches(backend: str, padded: Tensor, dictionary: Tensor, request: Request) -> Coded:
     """Code the mean-free patches of each image over its own dictionary."""
-    if backend == "numba":
-        from . import coding_numba
-
-        return coding_numba.code_patches(padded, dictionary, request)
     grid = request.grid
 
     def code_band(start: int, stop: int) -> tuple[slice, Tensor, Tensor, update.Usage, Codes]:

@@ -59,7 +59,12 @@ class DictionaryPrior:
         if self._adaptive and config.sweeps:
             self.dictionary = self._learn_anew(padded, tol)
         dictionary = self.dictionary
-        coded = code_patches(self.backend, padded, dictionary, request)
+        if self.backend == "numba":
+            from . import coding_numba
+
+            coded = coding_numba.code_patches(padded, dictionary, request)
+        else:
+            coded = code_patches(self.backend, padded, dictionary, request)
         if self._adaptive and not config.sweeps:  # these codes serve as the K-SVD sweep's, too
             self.dictionary = update.replace_stale(coded.proposal, partial(_fetch, grid, padded))
         result = average(image.detach(), coded.sums, coded.weights)

@@ -70,6 +70,8 @@ def test_an_ambiguous_comma_is_refused_until_told(text, point, comma):
         ("1.5,2,3\n4,5", "line 2 has 2 cells"),
         ("1.5,2,3\n4,,6", "line 2: an empty cell"),
         ("1.5,2,x3\n4,5,6", "line 1: 'x3'"),
+        ("#DIV/0!,2.5,3\n4,5,6", "line 1: '#DIV/0!'"),
+        ("1.5,(2.5),3.5\n4.5,5,6", r"line 1: '\(2"),
         ("only words", "no rows of numbers"),
     ],
 )

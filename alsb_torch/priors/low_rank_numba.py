@@ -11,7 +11,7 @@ from ..cpu.bands import Bands, claim, make_bands, merge, run_on_threads
 from ..cpu.jit import Array, aligned_zeros, helper, kernel, stack
 from ..cpu.linalg import multiply, round_up
 from ..cpu.simd import LANES, fma, keep_first, load, splat, store, take_ticket
-from .groups import FALLOFF, MIN_CUT, Request
+from .low_rank import FALLOFF, MIN_CUT, Request
 
 
 class _Scratch(NamedTuple):
@@ -161,6 +161,6 @@ def _filter_image(padded: Array, corners: Array, request: Request) -> Array:
 
 
 def filter_groups(padded: Tensor, corners: Tensor, request: Request) -> Tensor:
-    """Return the ``(batch, 2, H, W)`` sums and weights, as ``groups.filter_groups`` does."""
+    """Return the ``(batch, 2, H, W)`` sums and weights, as ``low_rank.filter_groups`` does."""
     images = zip(padded.numpy(), corners.numpy(), strict=True)
     return stack([_filter_image(image, groups, request) for image, groups in images])
