@@ -69,7 +69,8 @@ class BlockCSPhysics(LinearPhysics):
             weight = torch.as_tensor(gamma).to(phi.device).double().reshape(-1, 1, 1)
             identity = torch.eye(len(phi), dtype=phi.dtype, device=phi.device)
             rows = residual.reshape(len(weight), -1, len(phi)) * weight
-            dual = torch.linalg.solve(weight * (phi @ phi.T) + identity, rows, left=False)
+            factor = torch.linalg.cholesky(weight * (phi @ phi.T) + identity)
+            dual = torch.cholesky_solve(rows.mT, factor).mT
             return dual.reshape(residual.shape) @ phi
 
         return z + self._by_cuts(y - self.A(z), solve)

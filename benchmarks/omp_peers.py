@@ -122,7 +122,8 @@ def compare(bench: Bench) -> str:
         again = best_times(quick, bench.device, 3 * bench.rounds)
         times = {coder: min(seconds, again.get(coder, seconds)) for coder, seconds in times.items()}
         for coder, seconds in times.items():
-            same = np.allclose(found[coder], found["alsb_torch"], rtol=0.03)
+            # SPAMS picks the atom that lowers the residual most, so it needs slightly fewer.
+            same = np.allclose(found[coder], found["alsb_torch"], rtol=0.05)
             figures = 1000 * seconds, seconds / times["alsb_torch"]
             rows.append(
                 [f"{name}, tol {tol:g}", coder, *(f"{value:.1f}" for value in figures)]

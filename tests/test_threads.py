@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
-from support import ROOT, photo, python, round_trip, short
+from support import ROOT, photo, psnr, python, round_trip, short
 
 import alsb_torch as alsb
 from alsb_torch.cpu import threads as cpu_threads
@@ -78,3 +78,8 @@ def test_kernels_are_cached_even_for_a_read_only_install(tmp_path):
         return "compiling" in python("-c", code, env=environment, cwd=tmp_path).stderr
 
     assert [compiles(tmp_path / name) for name in ("home", "home", "file")] == [True, False, True]
+
+
+def test_mh_after_the_thread_count_is_set(threads):
+    threads(2)
+    assert psnr(alsb.baselines.mh(OP(photo()), OP), photo()) > 26

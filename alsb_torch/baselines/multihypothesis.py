@@ -56,7 +56,8 @@ def _predict_blocks(
     system = to_double(matmul(centred.mT, centred)) + measured.shape[1] * common64.mT @ common64
     diagonal = system.diagonal(0, 1, 2)
     diagonal += _PENALTY + 1e-5 * diagonal.mean(1, keepdim=True)
-    dual = torch.linalg.solve_ex(system, to_double(found)[..., None]).result
+    # Not linalg.solve: with MKL, batched LU of this size fails after torch.set_num_threads.
+    dual = torch.cholesky_solve(to_double(found)[..., None], torch.linalg.cholesky(system))
     weights = convert(to_double(measured) @ dual, found).view(*hypotheses.shape[:3], 1)
     return (weights * hypotheses).sum(2)
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .jit import Array, aligned_zeros, helper, kernel
-from .simd import LANES, fma, load, splat, store
+from .simd import LANES, fma, item, load, splat, store
 from .threads import parallel_map, split
 
 TILE_ROWS = 4
@@ -41,21 +41,34 @@ def multiply_panel(
     left: Array, right: Array, source: int, out: Array, target: int, rows: int, depth: int
 ) -> None:
     """Multiply by ``LANES`` columns of ``right`` from ``source``, into those from ``target``."""
-    width = out.shape[1]
-    for row in range(0, rows, TILE_ROWS):
-        a = b = c = d = splat(out, 0)
-        top = max(row, 0)  # tells LLVM that no index is negative
+    width, step, pitch = out.shape[1], right.shape[1], left.shape[1]
+    tall = (rows + TILE_ROWS - 1) // 12 * 12  # six rows at once keep the multiply-add units full
+    for row in range(0, tall, 6):
+        a = b = c = d = e = f = splat(out, 0)
         for k in range(depth):
-            lanes = load(right, k * right.shape[1] + source)
-            a = fma(splat(out, left[top, k]), lanes, a)
-            b = fma(splat(out, left[top + 1, k]), lanes, b)
-            c = fma(splat(out, left[top + 2, k]), lanes, c)
-            d = fma(splat(out, left[top + 3, k]), lanes, d)
+            lanes, at = load(right, k * step + source), row * pitch + k
+            a = fma(splat(out, item(left, at)), lanes, a)
+            b = fma(splat(out, item(left, at + pitch)), lanes, b)
+            c = fma(splat(out, item(left, at + 2 * pitch)), lanes, c)
+            d = fma(splat(out, item(left, at + 3 * pitch)), lanes, d)
+            e = fma(splat(out, item(left, at + 4 * pitch)), lanes, e)
+            f = fma(splat(out, item(left, at + 5 * pitch)), lanes, f)
         at = row * width + target
-        store(out, at, a)
-        store(out, at + width, b)
-        store(out, at + 2 * width, c)
-        store(out, at + 3 * width, d)
+        for total in (a, b, c, d, e, f):
+            store(out, at, total)
+            at += width
+    for row in range(tall, rows, TILE_ROWS):
+        a = b = c = d = splat(out, 0)
+        for k in range(depth):
+            lanes, at = load(right, k * step + source), row * pitch + k
+            a = fma(splat(out, item(left, at)), lanes, a)
+            b = fma(splat(out, item(left, at + pitch)), lanes, b)
+            c = fma(splat(out, item(left, at + 2 * pitch)), lanes, c)
+            d = fma(splat(out, item(left, at + 3 * pitch)), lanes, d)
+        at = row * width + target
+        for total in (a, b, c, d):
+            store(out, at, total)
+            at += width
 
 
 @helper

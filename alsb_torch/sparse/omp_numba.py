@@ -24,7 +24,7 @@ from ..cpu.simd import (
 from ..cpu.threads import parallel_map, split
 from .codes import Codes, stopping_limits
 
-QUEUE = 32  # signals that share one matrix product; their correlations stay in the cache
+QUEUE = 36  # signals that share one matrix product; their correlations stay in the cache
 _SPAN = 4 * LANES  # atoms handled at once, enough to hide the latency of a multiply-add
 
 
