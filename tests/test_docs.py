@@ -29,6 +29,7 @@ def test_python_examples(page):
     assert names["alsb"] is alsb
 
 
+@pytest.mark.filterwarnings("default:device cuda")
 def test_command_examples(alsb_command, tmp_path):
     """``console`` blocks run, in order. ``sh`` blocks need data or time, and are only parsed."""
     (tmp_path / "photos").mkdir()
