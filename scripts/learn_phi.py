@@ -93,7 +93,7 @@ if __name__ == "__main__":
     parser.add_argument("--train", type=Path, metavar="FOLDER")
     parser.add_argument("--test", type=Path, metavar="FOLDER")
     parser.add_argument("--subrate", type=options.subrate, default=0.1)
-    for flag, value in (("--block-size", 32), ("--steps", 100), ("--batch", 8), ("--crop", 64)):
+    for flag, value in (("--block-size", 32), ("--steps", 200), ("--batch", 8), ("--crop", 64)):
         parser.add_argument(flag, type=options.count, default=value, help=f"default: {value}")
     parser.add_argument("-o", "--output", type=Path, default=Path("learned_phi.npy"))
     options.add_device(parser)
