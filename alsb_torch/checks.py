@@ -2,11 +2,15 @@
 
 import math
 import numbers
+import sys
+import warnings
 from collections.abc import Collection
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from torch import Tensor
+
+_INNER = ("alsb_torch", "torch")
 
 
 def integer(name: str, value: Any, low: int, high: float = math.inf) -> int:
@@ -46,17 +50,52 @@ def image_size(value: Any) -> tuple[int, int]:
         ) from None
 
 
-def tensor(name: str, value: Any, layout: str) -> None:
-    """Require a floating-point tensor with the axes of ``layout``, such as ``"..., H, W"``."""
+def as_tensor(name: str, value: Any) -> "Tensor":
+    """Return a tensor as it is, and a NumPy array as a floating-point tensor of its own."""
+    import numpy as np
     import torch
 
-    if not isinstance(value, torch.Tensor):
-        raise TypeError(f"{name} must be a torch.Tensor, got {type(value).__name__}")
+    if isinstance(value, torch.Tensor):
+        return value
+    if not isinstance(value, np.ndarray):
+        raise TypeError(f"{name} must be a tensor or a NumPy array, got {type(value).__name__}")
+    if value.dtype.kind not in "biuf":
+        raise TypeError(f"{name} must hold real numbers, got {value.dtype}")
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries, which a tensor cannot hold")
+    width = value.dtype.itemsize
+    width = min(width, 8) if value.dtype.kind == "f" else 4 if width <= 2 else 8
+    return torch.from_numpy(np.array(value, f"f{width}", order="C"))
+
+
+def tensor(name: str, value: Any, layout: str) -> "Tensor":
+    """Return a floating-point tensor with the axes of ``layout``, such as ``"..., H, W"``."""
+    value = as_tensor(name, value)
     if not value.is_floating_point():
         raise TypeError(f"{name} must have a floating-point dtype, got {value.dtype}")
     axes = layout.split(", ")
     if not (value.ndim >= len(axes) - 1 if axes[0] == "..." else value.ndim == len(axes)):
         raise ValueError(f"{name} must have shape ({layout}), got {tuple(value.shape)}")
+    return value
+
+
+def channels_first(name: str, images: "Tensor") -> None:
+    """Warn of a shape that looks like colour on the last axis."""
+    if images.ndim > 2 and images.shape[-1] in (3, 4) and min(images.shape[-3:-1]) > 4:
+        height, width, channels = images.shape[-3:]
+        warn(
+            f"{name} has shape {tuple(images.shape)}, which is taken as {height} images of "
+            f"{width}x{channels} pixels. If the last axis is colour, move it first: "
+            f"{name}.movedim(-1, -3), or np.moveaxis({name}, -1, -3)"
+        )
+
+
+def warn(message: str) -> None:
+    """Warn at the nearest line that is neither ours nor torch's."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _INNER:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def finite(name: str, value: "Tensor") -> float:

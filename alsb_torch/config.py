@@ -167,12 +167,13 @@ class Config(Schedule):
         if isinstance(self.dictionary, str):
             checks.choice("dictionary", self.dictionary, DICTIONARIES)
         else:
-            checks.tensor("dictionary", self.dictionary, "atoms, patch_size²")
-            checks.finite("dictionary", self.dictionary)
-            if self.dictionary.shape[1] != self.patch_side(1) ** 2 or not self.dictionary.numel():
+            atoms = checks.tensor("dictionary", self.dictionary, "atoms, patch_size²")
+            object.__setattr__(self, "dictionary", atoms)
+            checks.finite("dictionary", atoms)
+            if atoms.shape[1] != self.patch_side(1) ** 2 or not atoms.numel():
                 raise ValueError(
                     f"dictionary must have shape (atoms, patch_size²), got "
-                    f"{tuple(self.dictionary.shape)} with patch_size={self.patch_size}"
+                    f"{tuple(atoms.shape)} with patch_size={self.patch_size}"
                 )
         checks.integer("stride", self.stride, 1, self.patch_side(0))
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from . import checks
+from .compiling import opaque
 from .config import Config, resolve
 from .precision import convert, no_autocast, to_double, working_dtype
 from .priors.dictionary import DictionaryPrior
@@ -45,14 +46,14 @@ class BlockCSPhysics(LinearPhysics):
 
     def _by_cuts(self, y: Tensor, solve: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
         """Apply ``solve(Φ, measurements)``, in float64, to each rectangle of like blocks."""
-        self.op._check(y, self.size)
+        y, _ = self.op.check(y, self.size)
         found = to_double(y)
-        phi, side = convert(self.op._by_rows(), found), self.op.block_size
+        masks = convert(self.op.masks, found)
 
         def one(cut: Cut) -> Tensor:
-            return convert(solve(cut.matrix(phi, side), cut.measurements(found)), y)
+            return convert(solve(cut.matrix(masks), cut.measurements(found)), y)
 
-        parts = cuts(self.size, side)
+        parts = cuts(self.size, self.op.block_shape)
         return assemble(parts, [one(cut) for cut in parts])
 
     def A_dagger(self, y: Tensor, *args: Any, **kwargs: Any) -> Tensor:
@@ -73,6 +74,7 @@ class BlockCSPhysics(LinearPhysics):
             dual = torch.cholesky_solve(rows.mT, factor).mT
             return dual.reshape(residual.shape) @ phi
 
+        z, y = checks.as_tensor("z", z), checks.as_tensor("y", y)
         return z + self._by_cuts(y - self.A(z), solve)
 
 
@@ -102,10 +104,12 @@ class DictionaryDenoiser(Denoiser):
         super().__init__()
         self.config = Config(patch_size=8, stride=1, atoms=256, sweeps=sweeps)
 
+    @opaque
     def forward(self, x: Tensor, sigma: float | Tensor, **kwargs: Any) -> Tensor:
         """Remove noise of standard deviation ``sigma``: one value, or one for each image."""
-        checks.tensor("x", x, "batch, channels, H, W")
+        x = checks.tensor("x", x, "batch, channels, H, W")
         checks.finite("x", x)
+        checks.channels_first("x", x)
         levels = torch.as_tensor(sigma).detach().flatten().tolist()
         if len(levels) not in (1, len(x)):
             raise ValueError(f"sigma must hold 1 or {len(x)} values, got {len(levels)}")

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from .compiling import opaque
 from .precision import no_autocast
 
 
@@ -23,6 +24,7 @@ class _Replay(torch.autograd.Function):
         return value.clone()
 
     @staticmethod
+    @opaque
     @once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         needed = ctx.needs_input_grad[2:]

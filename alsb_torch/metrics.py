@@ -16,9 +16,11 @@ _BAND_PIXELS = 2**20
 
 
 def _normalise(x: Tensor, reference: Tensor, data_range: float) -> tuple[Tensor, Tensor]:
-    for name, image in (("x", x), ("reference", reference)):
-        checks.tensor(name, image, "..., H, W")
-        checks.finite(name, image)
+    x = checks.tensor("x", x, "..., H, W")
+    reference = checks.tensor("reference", reference, "..., H, W")
+    checks.finite("x", x)
+    checks.finite("reference", reference)
+    checks.channels_first("x", x)
     if x.shape != reference.shape or x.numel() == 0:
         raise ValueError(
             "x and reference must be images of one shape, "

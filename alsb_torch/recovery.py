@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from . import checks
+from .compiling import opaque
 from .config import BACKENDS, Config, Schedule, resolve
 from .priors.dictionary import DictionaryPrior
 from .priors.groups import GroupPrior
@@ -132,6 +133,7 @@ def _progress(
     return Progress(iteration, iterations, dictionary, prior.backend, *images)
 
 
+@opaque
 def recover(
     y: Tensor,
     op: BlockCS,

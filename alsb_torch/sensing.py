@@ -9,13 +9,14 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from . import checks
+from .compiling import opaque
 from .config import ORDERS
 from .precision import convert, double_gram, matmul
 
 
-def block_grid(size: tuple[int, int], block_size: int) -> tuple[int, int]:
+def block_grid(size: tuple[int, int], block: tuple[int, int]) -> tuple[int, int]:
     """Return how many blocks cover an image, down and across."""
-    return -(-size[0] // block_size), -(-size[1] // block_size)
+    return -(-size[0] // block[0]), -(-size[1] // block[1])
 
 
 def to_blocks(image: Tensor, height: int, width: int) -> Tensor:
@@ -39,11 +40,12 @@ def _orthonormalise(rows: Tensor) -> Tensor:
 
 
 class BlockCS(nn.Module):
-    """Measures every B×B block of an image with one matrix: ``y = Φ · block``.
+    """Measures every block of an image with one matrix: ``y = Φ · block``.
 
     Args:
-        phi: ``(M, B*B)``. It is kept as a buffer, or as a parameter if it is one.
-        order: how a block is flattened: by ``"row"``, or by ``"column"`` as in MATLAB.
+        phi: a matrix ``(M, B*B)``, masks ``(M, h, w)``, or a convolution's weight
+            ``(M, 1, h, w)``. A parameter stays that very parameter; anything else is a buffer.
+        order: how a matrix flattens a block: by ``"row"``, or by ``"column"`` as in MATLAB.
 
     >>> op = BlockCS.gaussian(subrate=0.25, block_size=8)
     >>> y = op(torch.ones(3, 20, 30))
@@ -55,21 +57,24 @@ class BlockCS(nn.Module):
 
     def __init__(self, phi: Tensor, order: str = "row") -> None:
         super().__init__()
-        if isinstance(phi, np.ndarray):
-            phi = torch.from_numpy(np.array(phi, order="C"))
-        if isinstance(phi, Tensor) and not (phi.is_floating_point() or phi.is_complex()):
-            phi = phi.float()
-        checks.tensor("phi", phi, "M, B*B")
-        self.block_size = math.isqrt(phi.shape[1])
-        if phi.numel() == 0 or self.block_size**2 != phi.shape[1]:
+        phi = checks.as_tensor("phi", phi)
+        if phi.is_complex():
+            raise TypeError(f"phi must hold real numbers, got {phi.dtype}")
+        phi = phi if phi.is_floating_point() else phi.float()
+        is_matrix = phi.ndim == 2 and math.isqrt(phi.shape[1]) ** 2 == phi.shape[1]
+        are_masks = phi.ndim == 3 or (phi.ndim == 4 and phi.shape[1] == 1)
+        if phi.numel() == 0 or not (is_matrix or are_masks):
             raise ValueError(
-                f"phi must have shape (M, B*B) for a block size B, got {tuple(phi.shape)}"
+                "phi must have shape (M, B*B) for a block size B, or (M, h, w), or (M, 1, h, w); "
+                f"got {tuple(phi.shape)}"
             )
         if checks.finite("phi", phi) == 0 and not phi.is_meta:
             raise ValueError("phi must measure something, got all zeros")
-        self.order = checks.choice("order", order, ORDERS)
+        self.order = checks.choice("order", order, ORDERS if is_matrix else ORDERS[:1])
         if isinstance(phi, nn.Parameter):
             self.phi = phi
+        elif phi.requires_grad:  # such as a view of a weight: a copy would miss its updates
+            self.register_buffer("phi", phi)
         else:  # a copy, or load_state_dict would write into the caller's tensor
             self.register_buffer("phi", phi.clone(memory_format=torch.contiguous_format))
 
@@ -87,52 +92,71 @@ class BlockCS(nn.Module):
         return cls(_orthonormalise(torch.from_numpy(rows)).float())
 
     @property
+    def block_shape(self) -> tuple[int, int]:
+        """A block's height and width."""
+        if self.phi.ndim == 2:
+            return (side := math.isqrt(self.phi.shape[1])), side
+        return self.phi.shape[-2], self.phi.shape[-1]
+
+    @property
+    def block_size(self) -> int:
+        """The side of a square block."""
+        height, width = self.block_shape
+        if height != width:
+            raise ValueError(f"the blocks are {height}x{width}, not square; use block_shape")
+        return height
+
+    @property
     def subrate(self) -> float:
         """Measurements per pixel."""
-        return self.phi.shape[0] / self.phi.shape[1]
+        return len(self.phi) / math.prod(self.block_shape)
 
+    @property
+    def masks(self) -> Tensor:
+        """``(M, h, w)``: Φ's rows as they lie on a block."""
+        masks = self.phi.reshape(-1, *self.block_shape)
+        return masks if self.order == "row" else masks.mT
+
+    @opaque
     def forward(self, x: Tensor) -> Tensor:
         """``(..., H, W)`` to ``(..., rows, cols, M)``, with zeros right of and below the image."""
-        checks.tensor("x", x, "..., H, W")
+        x = checks.tensor("x", x, "..., H, W")
         if 0 in x.shape[-2:]:
             raise ValueError(f"x must have at least one pixel, got shape {tuple(x.shape)}")
         checks.finite("x", x)
-        side = self.block_size
-        padded = F.pad(x, (0, -x.shape[-1] % side, 0, -x.shape[-2] % side))
-        return matmul(to_blocks(padded, side, side), convert(self._by_rows(), x).T)
+        checks.channels_first("x", x)
+        height, width = self.block_shape
+        padded = F.pad(x, (0, -x.shape[-1] % width, 0, -x.shape[-2] % height))
+        return matmul(to_blocks(padded, height, width), convert(self.masks.flatten(1), x).T)
 
+    @opaque
     def adjoint(self, y: Tensor, size: tuple[int, int] | None = None) -> Tensor:
         """``(..., rows, cols, M)`` to ``(..., H, W)``; ``size`` defaults to the whole grid."""
-        height, width = self._check(y, size)
-        blocks = matmul(y, convert(self._by_rows(), y))
-        return from_blocks(blocks, self.block_size, self.block_size)[..., :height, :width]
+        y, (height, width) = self.check(y, size)
+        blocks = matmul(y, convert(self.masks.flatten(1), y))
+        return from_blocks(blocks, *self.block_shape)[..., :height, :width]
 
-    def _by_rows(self) -> Tensor:
-        """Φ as it acts on blocks that are flattened by row."""
-        if self.order == "row":
-            return self.phi
-        return self.phi.unflatten(1, (self.block_size, self.block_size)).mT.flatten(1)
-
-    def _check(self, y: Tensor, size: tuple[int, int] | None) -> tuple[int, int]:
-        """Check that ``y`` could have come from an image of this size, and return the size."""
-        checks.tensor("y", y, "..., rows, cols, M")
-        if y.shape[-1] != self.phi.shape[0] or 0 in y.shape[-3:]:
+    def check(self, y: Tensor, size: tuple[int, int] | None) -> tuple[Tensor, tuple[int, int]]:
+        """Return ``y`` as a tensor and the image's size, if one could have given the other."""
+        y, count = checks.tensor("y", y, "..., rows, cols, M"), len(self.phi)
+        if y.shape[-1] != count or 0 in y.shape[-3:]:
+            hint = "; a convolution's output needs y.movedim(-3, -1)" * (y.shape[-3] == count)
             raise ValueError(
-                f"y must have shape (..., rows, cols, {self.phi.shape[0]}) to fit phi "
-                f"{tuple(self.phi.shape)}, got {tuple(y.shape)}"
+                f"y must have shape (..., rows, cols, {count}) to fit phi "
+                f"{tuple(self.phi.shape)}, got {tuple(y.shape)}{hint}"
             )
         checks.finite("y", y)
-        rows, columns = y.shape[-3:-1]
+        (rows, columns), (height, width) = y.shape[-3:-1], self.block_shape
         if size is None:
-            return rows * self.block_size, columns * self.block_size
+            return y, (rows * height, columns * width)
         size = checks.image_size(size)
-        needed = block_grid(size, self.block_size)
+        needed = block_grid(size, self.block_shape)
         if needed != (rows, columns):
             raise ValueError(
-                f"size {size} takes {needed[0]}x{needed[1]} blocks of {self.block_size} pixels, "
+                f"size {size} takes {needed[0]}x{needed[1]} blocks of {height}x{width} pixels, "
                 f"but y {tuple(y.shape)} has {rows}x{columns}"
             )
-        return size
+        return y, size
 
     # The order is part of the state, as a tensor so that every checkpoint format can hold it.
     def get_extra_state(self) -> Tensor:
@@ -142,4 +166,4 @@ class BlockCS(nn.Module):
         self.order = ORDERS[int(state)]
 
     def extra_repr(self) -> str:
-        return f"M={self.phi.shape[0]}, block_size={self.block_size}, order={self.order!r}"
+        return f"M={len(self.phi)}, block_shape={self.block_shape}, order={self.order!r}"

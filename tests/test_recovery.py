@@ -119,7 +119,7 @@ def test_a_wrong_range_is_not_silent(image, white):
         ({"y": torch.zeros(4, 307)}, r"y .*\(4, 307\)"),
         ({"y": torch.full((1, 1, 307), torch.nan)}, "y .*nan"),
         ({"y": torch.full((1, 1, 307), 1e30)}, "y .*data_range"),
-        ({"y": np.zeros((2, 2, 307))}, "y .*ndarray"),
+        ({"y": [[[0.0] * 307]]}, "y .*list"),
         ({"y": torch.zeros(2, 2, 307, dtype=torch.int64)}, "y .*int64"),
         ({"op": OP.phi}, "op .*Tensor"),
         ({"size": (65, 64)}, r"size \(65, 64\)"),

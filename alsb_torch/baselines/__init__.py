@@ -16,6 +16,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..compiling import opaque
 from ..sensing import BlockCS
 from ..solvers.problem import Problem, solve
 from .collaborative import collaborative_sparsity
@@ -39,7 +40,7 @@ def _baseline(name: str, method: Callable[[Problem], Tensor]) -> Callable[..., T
 
     baseline.__name__ = baseline.__qualname__ = name
     baseline.__doc__ = method.__doc__
-    return baseline
+    return opaque(baseline)
 
 
 dwt = _baseline("dwt", smoothed_landweber)

@@ -87,7 +87,7 @@ def _predict_region(padded: Tensor, region: Region) -> Tensor:
 
 
 def _predict(data: DataTerm, image: Tensor) -> Tensor:
-    beyond = _RADIUS + data.block_size // _SUB_BLOCK + 1
+    beyond = _RADIUS + max(data.block_shape) // _SUB_BLOCK + 1
     padded = mirror(image, _RADIUS, beyond, _RADIUS, beyond)
     return data.assemble([_predict_region(padded, region) for region in data.regions])
 

@@ -100,7 +100,7 @@ def _arrange(y: Array, op: BlockCS, hints: Hints, note: Note) -> tuple[Array, tu
         y, size = y.reshape(-1, *y.shape[-3:]), hints.size
     elif (blocks := y.size // count) == 1 or hints.size:
         size = hints.size
-        rows, columns = block_grid(size or (side, side), side)
+        rows, columns = block_grid(size or (side, side), op.block_shape)
         if rows * columns != blocks:
             raise ValueError(
                 f"--size {describe(size or ())} takes {rows * columns} blocks of {side}x{side}, "

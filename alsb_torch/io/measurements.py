@@ -30,7 +30,7 @@ class Measurements:
     noise_std: float
 
     def __post_init__(self) -> None:
-        self.op._check(self.y, self.size)
+        self.op.check(self.y, self.size)
         if self.y.ndim != 4 or len(self.y) not in (1, 3):
             raise ValueError(f"y must have 1 or 3 channels, got shape {describe(self.y.shape)}")
         checks.number("data_range", self.data_range, positive=True)

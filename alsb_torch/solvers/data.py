@@ -50,8 +50,8 @@ class DataTerm:
     def __init__(
         self, y: Tensor, op: BlockCS, size: tuple[int, int], noise_std: float, packed: bool
     ) -> None:
-        self.block_size = op.block_size
-        phi = op._by_rows()  # it is factored on its own device
+        self.block_shape = op.block_shape
+        phi = (masks := op.masks).flatten(1)  # it is factored on its own device
         gram = double_gram(phi)
         energies = gram.diagonal()
         self.noise = noise_std / float(energies.detach().mean()) ** 0.5
@@ -60,8 +60,8 @@ class DataTerm:
         self.subrate = int((lower.diagonal() ** 2 > 1e3 * _RIDGE * scales).sum()) / phi.shape[1]
 
         self.regions = []
-        for cut in cuts(size, op.block_size):
-            matrix, factor = cut.matrix(phi, op.block_size), lower
+        for cut in cuts(size, op.block_shape):
+            matrix, factor = cut.matrix(masks), lower
             is_whole = matrix.shape == phi.shape
             if noise_std or not is_whole:
                 inner = gram if is_whole else double_gram(matrix) + _PADDING_VARIANCE * gram

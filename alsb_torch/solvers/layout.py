@@ -28,10 +28,9 @@ class Cut(NamedTuple):
         """Take this part of ``(..., rows, cols, M)``."""
         return y[..., self.grid[0], self.grid[1], :]
 
-    def matrix(self, phi: Tensor, block_size: int) -> Tensor:
-        """Keep the columns of a row-major Φ that meet real pixels."""
-        square = phi.unflatten(1, (block_size, block_size))
-        return square[:, : self.shape[0], : self.shape[1]].flatten(1)
+    def matrix(self, masks: Tensor) -> Tensor:
+        """Return Φ for the real pixels, by row, from its ``(M, h, w)`` masks."""
+        return masks[:, : self.shape[0], : self.shape[1]].flatten(1)
 
 
 def _spans(length: int, side: int) -> list[tuple[slice, slice, int]]:
@@ -40,9 +39,9 @@ def _spans(length: int, side: int) -> list[tuple[slice, slice, int]]:
     return spans + ([(slice(whole * side, length), slice(whole, None), rest)] if rest else [])
 
 
-def cuts(size: tuple[int, int], block_size: int) -> list[Cut]:
+def cuts(size: tuple[int, int], block: tuple[int, int]) -> list[Cut]:
     """Return an image's rectangles, in reading order."""
-    pairs = itertools.product(*(_spans(length, block_size) for length in size))
+    pairs = itertools.product(*map(_spans, size, block))
     return [Cut((a[0], b[0]), (a[1], b[1]), (a[2], b[2])) for a, b in pairs]
 
 

@@ -1,6 +1,5 @@
 """From a caller's arguments to a batch in [0, 1] and back: what all methods share."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -33,22 +32,21 @@ class Problem:
     restore: Callable[[Tensor], Tensor]  # gives a batch the caller's shape, units and device
 
 
-def _check_range(start: Tensor, block_size: int, data_range: float) -> bool:
+def _check_range(start: Tensor, block: tuple[int, int], data_range: float) -> bool:
     """Warn if the data does not suit ``data_range``; tell whether it lies within it."""
     if start.is_meta:
         return True
-    means = F.avg_pool2d(start.detach(), [min(block_size, n) for n in start.shape[1:]])
+    means = F.avg_pool2d(start.detach(), list(map(min, block, start.shape[1:])))
     spread = (
         torch.linalg.vector_norm(start.detach() - 0.5, dim=(1, 2)).max() / start[0].numel() ** 0.5
     )
     low, high, distance = torch.stack([*means.aminmax(), spread]).tolist()
     inside = low >= -_MARGIN and high <= 1 + _MARGIN and distance <= _FARTHEST
     if not inside or (data_range > 2 and 0 < high * data_range <= 1 + _MARGIN):
-        warnings.warn(
+        checks.warn(
             f"data_range is {data_range:g}, but the image's block means run from "
             f"{low * data_range:.3g} to {high * data_range:.3g}; the result will be poor unless "
-            "the pixels span about [0, data_range]",
-            stacklevel=6,
+            "the pixels span about [0, data_range]"
         )
     return inside
 
@@ -65,7 +63,7 @@ def solve(
     """Check the arguments, and return ``method``'s result as ``(..., H, W)``."""
     if not isinstance(op, BlockCS):
         raise TypeError(f"op must be a BlockCS, got {type(op).__name__}")
-    shape = op._check(y, size)
+    y, shape = op.check(y, size)
     data_range = checks.number("data_range", data_range, positive=True)
     noise_std = checks.number("noise_std", noise_std)
     checks.choice("backend", backend, BACKENDS)
@@ -86,7 +84,7 @@ def solve(
         name = backends.prefer(name, batch)
         data = DataTerm(batch, op, shape, noise_std / data_range, packed=name == "numba")
         start = linear_start(data)
-        in_range = _check_range(start, op.block_size, data_range)
+        in_range = _check_range(start, op.block_shape, data_range)
         return restore(method(Problem(data, start, in_range, name, y.shape[:-3], restore)))
 
     with no_autocast(y.device):

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from .. import checks, memory
+from ..compiling import opaque
 from ..precision import no_autocast
 from . import backends, update
 from .dictionaries import unit_atoms
@@ -29,6 +30,7 @@ def sweep(backend: str, signals: Tensor, dictionary: Tensor, tol: float, max_ato
     return update.replace_stale(proposal, lambda at: signals.take_along_dim(at[..., None], 1))
 
 
+@opaque
 @torch.no_grad()
 def ksvd(
     signals: Tensor,

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from .. import checks, gradients, memory
+from ..compiling import opaque
 from ..precision import convert, no_autocast, working_dtype
 from . import backends
 from .codes import Codes, refit
@@ -14,8 +15,8 @@ def check_problem(
     signals: Tensor, dictionary: Tensor, tol: float, max_atoms: int | None
 ) -> tuple[Tensor, Tensor, float, int]:
     """Check the arguments of ``omp`` and ``ksvd``, and return them ready for use."""
-    checks.tensor("signals", signals, "n, d")
-    checks.tensor("dictionary", dictionary, "atoms, d")
+    signals = checks.tensor("signals", signals, "n, d")
+    dictionary = checks.tensor("dictionary", dictionary, "atoms, d")
     if dictionary.shape[1] != signals.shape[1] or dictionary.numel() == 0:
         raise ValueError(
             f"dictionary must have shape (atoms, {signals.shape[1]}), with atoms as rows, to fit "
@@ -52,6 +53,7 @@ def _code(signals: Tensor, dictionary: Tensor, tol: float, max_atoms: int, backe
     return Codes(indices, values, counts, len(dictionary))
 
 
+@opaque
 def omp(
     signals: Tensor,
     dictionary: Tensor,
