@@ -1,23 +1,40 @@
-"""Named arrays from ``.npy``, ``.npz``, ``.mat`` and text files. No pickle is ever loaded."""
+"""Named arrays from a file, whose format is told by its content. ``docs/formats.md`` lists them."""
 
 import contextlib
-import io
 import zipfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
-from typing import IO, BinaryIO
+from typing import BinaryIO
 
 import numpy as np
 
-from . import matlab, text
+from .formats import hdf5, mat4, mat5, mat5_nested, npy, octave, pytorch, text, xlsx
+from .formats.table import Options
+from .formats.variables import Array, Variable
 from .guards import Note, ShapeCheck, describe, reading
-from .matlab import Array, Variable
+
+__all__ = ["ARRAY_SUFFIXES", "Array", "ArrayFile", "Variable", "open_arrays"]
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
-ARRAY_SUFFIXES = (".npz", ".npy", ".mat", *TEXT_SUFFIXES)
+_TORCH_SUFFIXES = (".pt", ".pth", ".pkl")
+# Under these names, HDF5 is MATLAB's v7.3 even without MATLAB's header.
+_V73_SUFFIXES = (".npz", ".npy", ".mat", *TEXT_SUFFIXES)
+ARRAY_SUFFIXES = (*_V73_SUFFIXES, ".h5", ".hdf5", ".xlsx", *_TORCH_SUFFIXES)
+
 _TEXT_BYTES = 32  # the most that one number is expected to take
+_NOT_READ = {
+    b"Octave-1-": "Octave's binary format is not read; save it with -v7",
+    b"\x1f\x8b": "it is compressed with gzip; unpack it first",
+    b"\xd0\xcf\x11\xe0": "it is an .xls or encrypted workbook; save it as a plain .xlsx or .csv",
+}
+_MISNAMED = {
+    ".mat": "not a MATLAB file of v4 to v7.3, nor Octave's text; save it with -v7",
+    ".xlsx": "not an Excel workbook, despite its name",
+    **dict.fromkeys((".npy", ".npz"), "not a NumPy file, despite its name"),
+    **dict.fromkeys((".h5", ".hdf5"), "not an HDF5 file, despite its name"),
+    **dict.fromkeys(_TORCH_SUFFIXES, pytorch.NOT_TORCH),
+}
 
 
 @dataclass(frozen=True)
@@ -74,66 +91,64 @@ class ArrayFile:
         return ", ".join(listed[:12] + ["..."] * (len(listed) > 12)) or "no variables"
 
 
-def _npy_variable(
-    open_stream: Callable[[], contextlib.AbstractContextManager[IO[bytes]]],
-) -> Variable:
-    with open_stream() as stream:
-        head = io.BytesIO(stream.read(2**14))  # a header may claim any length
-    formats = np.lib.format
-    version = formats.read_magic(head)
-    read = formats.read_array_header_1_0 if version == (1, 0) else formats.read_array_header_2_0
-    shape, _, dtype = read(head)
-
-    def load() -> Array:
-        if dtype.hasobject:
-            raise ValueError("it holds pickled Python objects, which are never loaded")
-        if dtype.itemsize > 64:
-            raise ValueError(f"it holds {dtype}, not real numbers")
-        with open_stream() as stream:
-            try:
-                return formats.read_array(stream, allow_pickle=False)
-            except ValueError as error:
-                raise ValueError(f"the file is damaged or truncated ({error})") from error
-
-    return Variable(shape, load)
-
-
-@contextlib.contextmanager
-def _variables(path: Path, file: BinaryIO, head: bytes) -> Iterator[dict[str, Variable] | None]:
-    """List a binary file's variables, by its content rather than its name."""
+def _read(
+    path: Path, file: BinaryIO, options: Options, cleanup: contextlib.ExitStack
+) -> tuple[dict[str, Variable], str]:
+    """List a file's variables, and tell its family: "matlab", "table" or "other"."""
+    check, note = options.check, options.note
+    head, suffix = file.read(4096), path.suffix.lower()
     if head.startswith(b"\x93NUMPY"):
-        yield {"": _npy_variable(lambda: path.open("rb"))}
-    elif head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        with zipfile.ZipFile(file) as archive:
-            names = [name for name in archive.namelist() if name.endswith(".npy")]
-            if not names:
-                raise ValueError("it is a zip archive without NumPy arrays")
-            yield {name[:-4]: _npy_variable(partial(archive.open, name)) for name in names}
-    elif b"\x89HDF\r\n" in (head[:6], head[512:518]):
-        with matlab.variables_v73(file) as variables:
-            yield variables
-    elif head.startswith(b"MATLAB ") or head[124:128] in (b"\0\1IM", b"\1\0MI"):
-        yield matlab.variables_v5(file)
-    else:
-        yield None
+        return {"": npy.variable(lambda: path.open("rb"))}, "other"
+    if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        archive = cleanup.enter_context(zipfile.ZipFile(file))
+        if variables := npy.variables(archive):
+            return variables, "other"
+        if pytorch.recognises_zip(archive):
+            return pytorch.zip_variables(path, archive, check, note), "other"
+        if xlsx.recognises(archive):
+            return xlsx.variables(file, archive, options), "table"
+        raise ValueError("it is a zip archive without NumPy arrays, tensors or .xlsx sheets")
+    if hdf5.recognises(head):
+        as_matlab = head.startswith(b"MATLAB ") or suffix in _V73_SUFFIXES
+        variables, as_matlab = cleanup.enter_context(hdf5.variables(file, as_matlab, note))
+        return variables, "matlab" if as_matlab else "other"
+    if pytorch.recognises_pickle(head):
+        return pytorch.legacy_variables(file, check, note), "other"
+    if mat4.recognises(head):
+        return mat4.variables(file, check), "matlab"
+    if head.startswith(b"MATLAB ") or head[124:128] in (b"\0\1IM", b"\1\0MI"):
+        unfolded = mat5_nested.unfold(path, mat5.variables(file), check, note)
+        return cleanup.enter_context(unfolded), "matlab"
+    if cause := next((cause for mark, cause in _NOT_READ.items() if head.startswith(mark)), None):
+        raise ValueError(cause)
+    is_octave = octave.recognises(head)
+    if suffix in _MISNAMED and not is_octave:
+        raise ValueError(_MISNAMED[suffix])
+    check((path.stat().st_size // _TEXT_BYTES,))
+    if is_octave:
+        return octave.variables(path.read_bytes(), note), "matlab"
+    return {"": text.variable(path.read_bytes(), options)}, "table"
 
 
 @contextlib.contextmanager
 def open_arrays(
-    path: Path, check: ShapeCheck, note: Note, decimal: str | None = None
+    path: Path,
+    check: ShapeCheck,
+    note: Note,
+    decimal: str | None = None,
+    column: str | None = None,
 ) -> Iterator[ArrayFile]:
-    """Open a file of arrays. Text has no header, so ``check`` is applied to it at once."""
-    suffix = path.suffix.lower()
-    with reading(path), path.open("rb") as file:
-        head = file.read(520)
-        with _variables(path, file, head) as variables:
-            is_matlab = variables is not None and not head.startswith((b"\x93NUMPY", b"PK"))
-            if variables is None:
-                if suffix == ".mat":
-                    raise ValueError("not a MATLAB file of v5 to v7.3; save it with -v7")
-                if suffix in (".npy", ".npz"):
-                    raise ValueError("not a NumPy file, despite its name")
-                check((path.stat().st_size // _TEXT_BYTES,))
-                matrix = text.parse_matrix(path.read_bytes(), decimal, check, note)
-                variables = {"": Variable(matrix.shape, lambda: matrix)}
-            yield ArrayFile(path, variables, is_matlab, note)
+    """Open a file of arrays. ``check`` bounds whatever must be read just to list them.
+
+    In a table, ``decimal`` is the decimal mark, and ``column`` picks one column by its header or
+    its number from 1.
+    """
+    with reading(path), path.open("rb") as file, contextlib.ExitStack() as cleanup:
+        variables, family = _read(path, file, Options(check, note, decimal, column), cleanup)
+        opened = ArrayFile(path, variables, family == "matlab", note)
+        if column is not None and family != "table":
+            held = f"one array ({describe(variables[''].shape)})" if "" in variables else None
+            raise ValueError(
+                f"--column is for tables and sheets, but this holds {held or opened.contents()}"
+            )
+        yield opened

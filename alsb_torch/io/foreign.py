@@ -10,10 +10,9 @@ import torch
 from torch import Tensor
 
 from ..sensing import BlockCS, block_grid
-from .arrays import ArrayFile, open_arrays
+from .arrays import Array, ArrayFile, open_arrays
 from .guards import Limits, Note, describe
 from .images import FLOAT_DEPTH
-from .matlab import Array
 from .measurements import Measurements, is_ours, make_operator, read_measurements
 
 _Y_NAMES, _PHI_NAMES = ("Y", "y"), ("Phi", "phi", "A")

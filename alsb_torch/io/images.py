@@ -8,9 +8,8 @@ from typing import Any, BinaryIO
 import numpy as np
 from PIL import Image, ImageOps, UnidentifiedImageError
 
-from .arrays import open_arrays
+from .arrays import Array, open_arrays
 from .guards import Limits, Note, describe, reading
-from .matlab import Array
 
 IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".webp", ".pgm", ".ppm", ".pbm")
 FLOAT_DEPTH = 32

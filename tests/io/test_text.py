@@ -3,13 +3,15 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from alsb_torch.io.text import parse_matrix
+from alsb_torch.io.formats.table import Options
+from alsb_torch.io.formats.text import variable
 
 TABLE = np.array([[1.5, -0.025, 1234.5], [3e-7, 4.0, -6.25]])
 
 
 def parse(text, decimal=None, encoding="utf-8"):
-    return parse_matrix(text.encode(encoding), decimal, lambda shape: None, lambda note: None)
+    options = Options(lambda shape: None, lambda note: None, decimal)
+    return variable(text.encode(encoding), options).load()
 
 
 @given(

@@ -1,0 +1,1 @@
+"""One module a file format. Each turns bytes into named :class:`~.variables.Variable`s."""
