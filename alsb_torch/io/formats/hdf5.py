@@ -157,7 +157,9 @@ class _Walk:
             yield name, refuse(name, "an object")
             return
         kind, value = _octave_type(name, parts["type"]), parts["value"]
-        if kind == "scalar struct":
+        if any("OCTAVE_EMPTY_MATRIX" in part.attrs for part in (item, value)):
+            yield name, refuse(name, "empty")
+        elif kind == "scalar struct":
             for key, member in self.enter(value).items():
                 yield from self.octave(f"{name}.{key}", member)
         elif kind == "cell" and _is_group(value):
@@ -168,8 +170,8 @@ class _Walk:
             parts = _members(value)
             height = int(_read(name, parts["nr"], 1).item())
             yield name, _sparse(name, height, parts["ridx"], parts["cidx"], parts["data"])
-        elif "string" in kind or "OCTAVE_EMPTY_MATRIX" in value.attrs or _is_group(value):
-            yield name, refuse(name, "empty, text or an object")
+        elif "string" in kind or _is_group(value):
+            yield name, refuse(name, "text or an object")
         else:
             yield name, _transposed(_array(name, value))
 

@@ -24,6 +24,7 @@ from .cells import (
 )
 
 _KEY = re.compile(r"[^\W\d]{2}|[^\W\d][\w.]*\s*[ :=(]|[\[<*=]")
+_HEDGED = re.compile(r"[^\W\d]+\.? [-+]?\d+[.,]\d+\S*")  # "about 2.5" is a reading, not a key
 _PHRASE = re.compile(r"\S\s+\S|[:=]")
 _SUMMARY = re.compile(
     r"mean|average|avg|median|total|sum|min(imum)?|max(imum)?|std\w*|rms|count|points|samples|end"
@@ -60,7 +61,10 @@ def _commonest(rows: list[Row], kinds: list[str]) -> str:
             last[key] = index
     if not votes:
         raise ValueError("it holds no rows of numbers")
-    return max(votes, key=lambda key: (votes[key], key[0].count(NUMBER), last[key]))[0]
+    best = max(votes, key=lambda key: (votes[key], key[0].count(NUMBER), last[key]))
+    final = max(votes, key=last.__getitem__)
+    # Where every row has a label of its own, a few settings that are alike must not outvote them.
+    return (final if best[1] and final[1] and votes[best] <= _MOST_STRAYS else best)[0]
 
 
 class _Finder:
@@ -73,6 +77,9 @@ class _Finder:
         self.numbers = [column for column, k in enumerate(self.pattern) if k == NUMBER]
         self.times = [column for column, k in enumerate(self.pattern) if k == TIME]
         self.columns = sorted(self.numbers + self.times)
+        steps = [after[0] - before[0] for before, after in itertools.pairwise(rows)]
+        usual_step = 2 if sum(steps) >= 2 * len(steps) else 1
+        self.gaps = [0, *itertools.accumulate(step > usual_step for step in steps)]
         self.fitting, self.numeric = [], []
         for row in self.kinds:
             agree = [
@@ -87,21 +94,31 @@ class _Finder:
         """Return a row's cells in the data's columns."""
         return [at(self.rows[index][1], column) for column in self.columns]
 
+    def is_spoiled_data(self, index: int) -> bool:
+        """Tell whether a row without the data's numbers may be one of theirs all the same."""
+        cells = self.cells(index)
+        if self.has_time(index):
+            return all(cells) or self.is_header(index - 1) or self.has_time(index - 1)
+        return any(map(is_spoiled, cells))
+
+    def has_time(self, index: int) -> bool:
+        """Tell whether a row has a time where the data have."""
+        return index >= 0 and any(kind(at(self.rows[index][1], c)) == TIME for c in self.times)
+
     def is_header(self, index: int) -> bool:
         """Tell whether a row has a word over each of several columns."""
         return index >= 0 and len(self.columns) > 1 and set(map(kind, self.cells(index))) == {WORD}
 
     def has_gap(self, first: int, last: int) -> bool:
         """Tell whether empty lines part two rows, in a file that is not double-spaced."""
-        lines = [number for number, _ in self.rows[first : last + 1]]
-        is_spaced = self.rows[-1][0] - self.rows[0][0] >= 2 * (len(self.rows) - 1)
-        return any(b - a > 1 + is_spaced for a, b in itertools.pairwise(lines))
+        return self.gaps[last] > self.gaps[first]
 
     def is_setting(self, index: int) -> bool:
         """Tell whether a row starts with a key where the data start with a number or a time."""
         if not 0 <= index < len(self.rows) or self.columns[0] or self.kinds[index][0] != WORD:
             return False
-        return bool(_KEY.match(self.rows[index][1][0]))
+        first = self.rows[index][1][0]
+        return bool(_KEY.match(first)) and not _HEDGED.fullmatch(first)
 
     def is_timed(self, start: int) -> bool:
         """Tell whether the rows from ``start`` begin with a time, or with a number that rises."""
@@ -113,13 +130,14 @@ class _Finder:
 
     def is_title(self, index: int, end: int) -> bool:
         """Tell a title that starts with numbers, such as "3 blocks", from a row with a note."""
-        width = len(self.pattern)
+        row, width = self.kinds[index], len(self.pattern)
+        if WORD not in row[width:] or not all(map(is_whole, self.cells(index))):
+            return False
+        noted = [len(self.kinds[i]) > width for i in range(index, end) if self.fitting[i]]
         return (
-            WORD in self.kinds[index][width:]
-            and all(map(is_whole, self.cells(index)))
-            and index + 1 < end
-            and all(len(row) <= width for row in self.kinds[index + 1 : end])
-            and not (index and len(self.kinds[index - 1]) == len(self.kinds[index]))
+            not any(noted[min(_MOST_STRAYS, len(noted) - 1) :])
+            and noted == sorted(noted, reverse=True)
+            and not (index and self.kinds[index - 1] == WORD * len(row))
             and not (len(self.columns) > 1 and self.is_timed(index))
         )
 
@@ -127,15 +145,20 @@ class _Finder:
         """Tell whether a row at the top of the data is not part of them."""
         cells, row = self.rows[index][1], self.kinds[index]
         filled = [cell for cell in cells if cell]
-        if counts_up(filled) or cells in (["", "0"], ["", "0", "1"]):  # pandas numbers its columns
-            return index + 1 < end
+        if counts_up(filled):
+            return True
+        # pandas numbers the columns, and leaves the index without a name.
+        if cells == ["", "0"] and not (index and self.rows[index - 1][1] == cells):
+            return True
+        if cells == ["", "0", "1"] and self.rows[index + 1][1][0]:
+            return True
         if self.fitting[index]:
             return self.is_title(index, end)
         if any(map(is_spoiled, self.cells(index))):
             return False
         under_header = self.is_header(index - 1)
         if self.is_setting(index) and (
-            _PHRASE.search(cells[0])
+            (_PHRASE.search(cells[0]) and row.count(NUMBER) < 2)
             or any(self.is_setting(i) and self.numeric[i] for i in (index - 1, index + 1))
             or self.has_gap(index, index + 1)
             or (self.is_timed(index + 1) and not under_header)
@@ -151,6 +174,11 @@ class _Finder:
     def footer_start(self, start: int, end: int) -> int:
         """Return where the data end, given that no row from ``end`` on has their numbers."""
         last = max(index for index in range(start, end) if self.fitting[index])
+        labelled = last  # where rows have labels, a row of totals looks like any other
+        while labelled > start + _MOST_STRAYS and _SUMMARY.fullmatch(self.rows[labelled][1][0]):
+            labelled -= 1
+        if labelled < last and not _SUMMARY.fullmatch(self.rows[labelled][1][0]):
+            return labelled + 1
         for index in range(last + 1, len(self.rows)):
             if self.has_gap(last, index) and self.kinds[index][0] in (WORD, EMPTY):
                 return index
@@ -164,13 +192,13 @@ class _Finder:
                 return index
         return len(self.rows)
 
-    def check_strays(self, run: range, start: int, end: int) -> None:
+    def check_strays(self, run: range, start: int, end: int, outside: int) -> None:
         """Refuse rows like the data's outside them, unless they are few and clearly set apart."""
         strays = [index for index in run if self.fitting[index]]
         if not strays or start <= strays[0] < end:
             return
         is_labelled = all(self.kinds[index][0] == WORD for index in strays)
-        is_few = (is_labelled or len(strays) <= _MOST_STRAYS) and 2 * len(strays) < end - start
+        is_few = (is_labelled or len(strays) <= _MOST_STRAYS) and 2 * outside < end - start
         if strays[0] >= end:
             between, is_apart = range(end, strays[0]), self.has_gap(end - 1, end)
         else:
@@ -184,7 +212,7 @@ class _Finder:
                 or (len(self.columns) == 1 and is_prose)
             )
         if not (is_few and is_apart):
-            line, cells = self.rows[next(i for i in between if not self.fitting[i])]
+            line, cells = self.rows[next((i for i in between if not self.fitting[i]), start)]
             faults = (at(cells, c) for c in self.numbers if kind(at(cells, c)) != NUMBER)
             raise not_a_number(line, next(faults, cells[0]))
 
@@ -197,11 +225,12 @@ def find(rows: list[Row]) -> Layout:
     runs = [range(span[0], span[-1] + 1) for span in spans]
     main = max(reversed(runs), key=lambda run: sum(finder.fitting[run.start : run.stop]))
     start, end = main.start, finder.footer_start(main.start, main.stop)
-    while start and any(map(is_spoiled, finder.cells(start - 1))):
+    while start and finder.is_spoiled_data(start - 1):
         start -= 1
     while start + 1 < end and finder.is_heading(start, end):
         start += 1
+    outside = sum(finder.fitting) - sum(finder.fitting[main.start : main.stop])
     for run in runs:
         if run is not main:
-            finder.check_strays(run, start, end)
+            finder.check_strays(run, start, end, outside)
     return Layout(rows[:start], rows[start:end], rows[end:], finder.numbers, finder.times)

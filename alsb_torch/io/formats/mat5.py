@@ -86,11 +86,12 @@ def _load(file: BinaryIO, offset: int, order: str) -> Array:
     element = _Element(file, offset, order)
     flags, shape, _ = element.header()
     count = math.prod(shape)
-    if flags & 0xFF == _SPARSE:
-        rows, starts, values = (element.numbers(count + 1) for _ in range(3))
+    array = element.numbers(count + 1)
+    if flags & 0xFF == _SPARSE or (flags & _LOGICAL and array.dtype.char == "i"):  # or Octave's
+        starts, values = element.numbers(count + 1), element.numbers(count + 1)
         mislabelled = flags & _LOGICAL and values.itemsize == 8  # MATLAB tags its bytes as doubles
-        array = densify(shape, rows, starts, None if mislabelled else values)
-    elif len(array := element.numbers(count)) != count:
+        array = densify(shape, array, starts, None if mislabelled else values)
+    elif len(array) != count:
         raise ValueError(_DAMAGED)
     element.finish()
     return array.reshape(shape, order="F")

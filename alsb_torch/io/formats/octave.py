@@ -87,7 +87,7 @@ def recognises(head: bytes) -> bool:
     is_signed = "Created by Octave" in text[: start.start()]
     return (
         is_signed
-        or bool(re.fullmatch(rf"(\w+[ _])*({kinds})\s*", start[2], re.ASCII))
+        or bool(re.fullmatch(rf"([a-z0-9]+[ _])*({kinds})\s*", start[2], re.ASCII))
         and (not _COMMENT.sub("", text[: start.start()]).strip())
     )
 

@@ -83,6 +83,8 @@ def storages(stream: IO[bytes], check: ShapeCheck) -> set[Storage]:
             _check_call(taken[0], taken[1], check)
         elif name == "BINPERSID" and taken[0][0] == "storage":
             found.add(result := Storage(str(taken[0][2]), int(taken[0][4])))
+        elif name == "BINPERSID":  # the older format names a model's class in this way
+            result = taken[0][1]
         stack += [result] * len(opcode.stack_after)
     return found
 

@@ -1,6 +1,7 @@
 """The matrix in a table of cells, from text or a sheet: its columns' names, roles and values."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -55,7 +56,7 @@ class Options:
 
 def _bare(name: str) -> str:
     """Return a header as it is compared: without case, or a unit after it."""
-    return (_BRACKETS.sub("", name) or name.strip("()[]")).lower()
+    return (_BRACKETS.sub("", name[:200]) or name.strip("()[]")).lower()
 
 
 def _rises_evenly(values: Array) -> bool:
@@ -76,18 +77,20 @@ class Table:
     def __init__(self, rows: list[Row], comments: Sequence[Row] = (), spaced: bool = False) -> None:
         self._layout = found = layout.find(rows)
         self._body, self._numbers = found.body, found.numbers
-        self._width = max(len(cells) for _, cells in found.body)
         remarks = [row for row in comments if row[0] == found.body[0][0] - 1]
         self._headers = self._find_headers(found.above, spaced) or self._find_headers(
             remarks, spaced
         )
-        names = (row for row in self._headers if not all(_UNIT.fullmatch(c) for c in row if c))
+        names = (row for row in self._headers if not self._is_units(row))
         self._names = next(names, self._headers[-1] if self._headers else [])
 
     @property
     def is_matrix(self) -> bool:
         """Whether it is wide and without a header, unlike an instrument's channels."""
         return len(self._numbers) > _NARROW and not self._headers
+
+    def _is_units(self, cells: list[str]) -> bool:
+        return all(_UNIT.fullmatch(cell) for cell in cells[: self._numbers[-1] + 1] if cell)
 
     def _find_headers(self, above: list[Row], spaced: bool) -> list[list[str]]:
         """Return the rows of names and units just over the data, the nearest first."""
@@ -98,8 +101,7 @@ class Table:
             spills = spaced and not all(_NOTES.fullmatch(_bare(cell)) for cell in cells[width:])
             if NUMBER in kinds or WORD not in kinds or spills:
                 break
-            is_units = all(_UNIT.fullmatch(cell) for cell in cells if cell)
-            if not is_units and not all(at(cells, column) for column in self._numbers[1:]):
+            if not self._is_units(cells) and not all(at(cells, c) for c in self._numbers[1:]):
                 break
             headers.append(cells)
         return headers
@@ -121,10 +123,16 @@ class Table:
                     return found
         return []
 
-    def _flag_value(self, column: int) -> str:
-        name = at(self._names, column)
-        is_plain = name and not name.startswith("-")  # it would be taken for a flag
-        return name if is_plain and self._matches(name) == [column] else str(column + 1)
+    def _flag_values(self, columns: list[int]) -> tuple[str, ...]:
+        """Return the headers, unless they repeat or would be taken for a number or a flag."""
+        uses = Counter(map(str.lower, self._names))
+        names = ((column, at(self._names, column)) for column in columns)
+        return tuple(
+            name
+            if name and uses[name.lower()] == 1 and not re.fullmatch(r"\d+|-.*", name)
+            else str(c + 1)
+            for c, name in names
+        )
 
     def pick(self, wanted: str) -> int:
         """Return the column that ``--column`` names."""
@@ -165,9 +173,9 @@ class Table:
             raise not_a_number(self._body[cells.index(readings[0])][0], readings[0])
         are_names = len(numbers) < len(set(words)) and all(is_whole(r[column]) for _, r in numbers)
         if numbers and not are_names:
-            if column > self._numbers[-1] and not words and not name:
+            first = next((i for i, cell in enumerate(cells) if kind(cell) != NUMBER), None)
+            if first is None or (column > self._numbers[-1] and not words and not name):
                 raise self._ragged(*numbers[0])
-            first = next(index for index, cell in enumerate(cells) if kind(cell) != NUMBER)
             raise not_a_number(self._body[first][0], cells[first])
 
     def _decimal_mark(self, columns: list[int], options: Options) -> str:
@@ -237,8 +245,10 @@ class Table:
                 axes[column] = "is a time or an index, as it rises in even steps"
         if len(axes) == len(self._numbers) or (len(even) == 1 and even[0]):
             last = self._numbers[-1]
-            if self._width > last + 1 and all(after := self._cells(last + 1)):
-                raise not_a_number(self._body[0][0], after[0])  # the readings are not numbers
+            after = self._cells(last + 1)  # with only an axis left, these must be the readings
+            name = _bare(at(self._names, last + 1))
+            if (name or all(after)) and not _NOTES.fullmatch(name):
+                raise not_a_number(self._body[0][0], after[0])
             axes.pop(last, None)
         return axes
 
@@ -246,8 +256,9 @@ class Table:
         """Return the chosen column, or else all that may hold measurements."""
         note, found = options.note, self._layout
         chosen = None if options.column is None else self.pick(options.column)
-        aside = sorted(set(range(self._width)) - set(self._numbers))
-        aside = [column for column in aside if any(self._cells(column))]
+        filled = {column for _, cells in self._body for column, cell in enumerate(cells) if cell}
+        aside = sorted(filled - set(self._numbers))
+        options.check((len(self._body), len(aside)))
         for column in aside:
             if column != chosen:
                 self._check_aside(column, chosen is not None)
@@ -266,4 +277,4 @@ class Table:
                 note(f"inferred: column {self._label(column)} {reason}, and is left out")
             matrix = matrix[:, [column not in axes for column in columns]] if axes else matrix
             columns = [column for column in columns if column not in axes]
-        return Variable(matrix.shape, lambda: matrix, tuple(map(self._flag_value, columns)))
+        return Variable(matrix.shape, lambda: matrix, self._flag_values(columns))

@@ -12,6 +12,7 @@ _COMMENT = re.compile(r"\s*(%|#(?![A-Z/0]+[!?]|N/[AVD]|NV\b))")  # but not a spr
 _NAMES = {";": "semicolons", "\t": "tabs", "|": "bars", ",": "commas", " ": "spaces"}
 _LETTER = re.compile(r"[^\W\deEdD]")
 _STAMP = re.compile(rf"(?<![\d.])(?:(?:{DATE}[T_ ]+)?{CLOCK}|{DATE})")
+_NOTE = re.compile(r"(?:(?<=[\d@][,;\t|])|(?<=[\d@][,;\t|] ))[^\W\d].*")  # it may hold any mark
 _PAIR = re.compile(r"\s*[-+]?\d+(,\d+([eE][-+]?\d+)?)?\s*")
 # A quoted note that goes on for a few lines, and the rest of its row.
 _LONG_NOTE = re.compile(r'(?<=[,;\t])"[^"\n,;\t][^"\n]*(?:\n[^"\n]*){1,8}"(?=[,;\t\n]|$).*')
@@ -20,11 +21,12 @@ _SAMPLE = 2000
 
 def _separator(lines: list[str], decimal: str | None) -> str:
     """Choose the separator from the last lines, which are mostly data whatever comes above."""
-    last = [_STAMP.sub("@", line) if len(line) < 1000 else line for line in lines[-_SAMPLE:]]
+    last = [_STAMP.sub("@", line[:200]) + line[200:] for line in lines[-_SAMPLE:]]
     sample = [line for line in last if not _LETTER.search(line) and re.search(r"\d", line)]
     if len(sample) <= len(last) // 50:  # every row has a label or a note
         sample = last[len(last) // 2 :]
-    stripped = [re.sub(r'"[^"]*"', "0", line).strip().rstrip(";") for line in sample]
+    unquoted = (re.sub(r'"[^"]*"', "0", line) for line in sample)
+    stripped = [_NOTE.sub("x", line).strip().rstrip(";") for line in unquoted]
 
     def is_usual(pattern: str) -> bool:
         return 2 * sum(bool(re.search(pattern, line)) for line in stripped) >= max(len(sample), 1)
