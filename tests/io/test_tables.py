@@ -81,6 +81,8 @@ LAYOUTS = {
     "spaces": ("Time (s)  CH1 (V)\n" + rows("{t:.3f}  {y} {note}"), Y, "CH1(V)"),
     "commented header": ("# t,volts\n" + TIMED, Y, "volts"),
     "one column": ("Points\n24\n\nVolts\n" + rows("{y}") + "END\n", Y, "Volts"),
+    "stated count": ("Points\n24\nVolts\n" + rows("{y}"), Y, "Volts"),
+    "LabVIEW": ("Samples\t24\nX_Value\tVoltage\tComment\n" + rows("\t{y}"), Y, "Voltage"),
     "rare note": (rows("{y},{note}").replace(",\n", "\n"), Y, "1"),
     "first note": (TIMED.replace("\n", ",start\n", 1), Y, "2"),
     "numeric note": ("t,V,Comment\n" + rows("{t:.3f},{y},{note}", note="42"), Y, "V"),

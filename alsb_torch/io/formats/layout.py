@@ -98,7 +98,9 @@ class _Finder:
         """Tell whether a row without the data's numbers may be one of theirs all the same."""
         cells = self.cells(index)
         if self.has_time(index):
-            return all(cells) or self.is_header(index - 1) or self.has_time(index - 1)
+            is_alike = len(cells[0]) == len(self.cells(index + 1)[0])
+            is_inside = self.is_header(index - 1) or self.has_time(index - 1)
+            return all(cells) or (is_alike and is_inside)
         return any(map(is_spoiled, cells))
 
     def has_time(self, index: int) -> bool:
@@ -108,6 +110,11 @@ class _Finder:
     def is_header(self, index: int) -> bool:
         """Tell whether a row has a word over each of several columns."""
         return index >= 0 and len(self.columns) > 1 and set(map(kind, self.cells(index))) == {WORD}
+
+    def is_named(self, index: int) -> bool:
+        """Tell whether the row above has a word over each of this row's cells."""
+        above = self.kinds[index - 1] if index else ""
+        return set(above) == {WORD} and len(above) >= len(self.kinds[index])
 
     def has_gap(self, first: int, last: int) -> bool:
         """Tell whether empty lines part two rows, in a file that is not double-spaced."""
@@ -137,7 +144,7 @@ class _Finder:
         return (
             not any(noted[min(_MOST_STRAYS, len(noted) - 1) :])
             and noted == sorted(noted, reverse=True)
-            and not (index and self.kinds[index - 1] == WORD * len(row))
+            and not self.is_named(index)
             and not (len(self.columns) > 1 and self.is_timed(index))
         )
 
@@ -148,8 +155,8 @@ class _Finder:
         if counts_up(filled):
             return True
         # pandas numbers the columns, and leaves the index without a name.
-        if cells == ["", "0"] and not (index and self.rows[index - 1][1] == cells):
-            return True
+        if cells == ["", "0"]:
+            return not index or (self.rows[index - 1][1] != cells and not self.is_named(index))
         if cells == ["", "0", "1"] and self.rows[index + 1][1][0]:
             return True
         if self.fitting[index]:
@@ -210,6 +217,7 @@ class _Finder:
                 self.has_gap(strays[-1], start)
                 or any(map(self.is_header, between))
                 or (len(self.columns) == 1 and is_prose)
+                or [self.rows[index][1] for index in strays] == [[str(end - start)]]  # a count
             )
         if not (is_few and is_apart):
             line, cells = self.rows[next((i for i in between if not self.fitting[i]), start)]

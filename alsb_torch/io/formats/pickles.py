@@ -5,7 +5,7 @@
 
 import math
 import pickletools
-from collections.abc import Iterator
+import warnings
 from dataclasses import dataclass
 from typing import IO, Any
 
@@ -94,8 +94,10 @@ def strings(stream: IO[bytes]) -> set[str]:
     return {argument for _, argument, _ in _opcodes(stream) if isinstance(argument, str)}
 
 
-def _opcodes(stream: IO[bytes]) -> Iterator[tuple[pickletools.OpcodeInfo, Any, Any]]:
+def _opcodes(stream: IO[bytes]) -> list[tuple[pickletools.OpcodeInfo, Any, Any]]:
     try:
-        yield from pickletools.genops(stream)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # about escapes in a damaged string
+            return list(pickletools.genops(stream))
     except ValueError as error:
         raise ValueError(_DAMAGED) from error

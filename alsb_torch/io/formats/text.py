@@ -13,6 +13,7 @@ _NAMES = {";": "semicolons", "\t": "tabs", "|": "bars", ",": "commas", " ": "spa
 _LETTER = re.compile(r"[^\W\deEdD]")
 _STAMP = re.compile(rf"(?<![\d.])(?:(?:{DATE}[T_ ]+)?{CLOCK}|{DATE})")
 _NOTE = re.compile(r"(?:(?<=[\d@][,;\t|])|(?<=[\d@][,;\t|] ))[^\W\d].*")  # it may hold any mark
+_TABBED_NAMES = re.compile(r"[^\W\d][^\t]*\t[^\W\d]")
 _PAIR = re.compile(r"\s*[-+]?\d+(,\d+([eE][-+]?\d+)?)?\s*")
 # A quoted note that goes on for a few lines, and the rest of its row.
 _LONG_NOTE = re.compile(r'(?<=[,;\t])"[^"\n,;\t][^"\n]*(?:\n[^"\n]*){1,8}"(?=[,;\t\n]|$).*')
@@ -40,6 +41,12 @@ def _separator(lines: list[str], decimal: str | None) -> str:
         return ","
     spaced = re.search(r"[\d.@] +[-+.\d]", text)
     if "," not in text:
+        if (
+            all(line.startswith("\t") for line in sample)
+            and not spaced
+            and any(map(_TABBED_NAMES.match, last))
+        ):
+            return "\t"  # the first column is named, but empty
         return _beside_one_column(lines, text)
     if spaced and "." not in text and ", " not in text:
         return " "
