@@ -16,8 +16,9 @@ from .config import PRESETS, Config
 
 if TYPE_CHECKING:
     from . import metrics
-    from .recovery import ALSB, Progress, recover
+    from .recovery import ALSB, Progress, calibrate, recover
     from .sensing import BlockCS
+    from .solvers.units import Calibration
     from .sparse.codes import Codes
     from .sparse.ksvd import ksvd
     from .sparse.omp import omp
@@ -27,9 +28,11 @@ __all__ = [
     "ALSB",
     "PRESETS",
     "BlockCS",
+    "Calibration",
     "Codes",
     "Config",
     "Progress",
+    "calibrate",
     "ksvd",
     "metrics",
     "omp",
@@ -40,8 +43,10 @@ __all__ = [
 _HOMES = {
     "ALSB": "recovery",
     "BlockCS": "sensing",
+    "Calibration": "solvers.units",
     "Codes": "sparse.codes",
     "Progress": "recovery",
+    "calibrate": "recovery",
     "ksvd": "sparse.ksvd",
     "omp": "sparse.omp",
     "recover": "recovery",

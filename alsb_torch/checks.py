@@ -32,6 +32,20 @@ def number(name: str, value: Any, *, positive: bool = False, high: float = math.
     return result
 
 
+def number_or_auto(name: str, value: Any, *, positive: bool = False) -> float | None:
+    """Return :func:`number`, or None for ``"auto"``."""
+    if isinstance(value, str) and value != "auto":
+        raise ValueError(f'{name} must be a number or "auto", got {value!r}')
+    return None if isinstance(value, str) else number(name, value, positive=positive)
+
+
+def real(name: str, value: Any) -> float:
+    """Return ``value`` if it is a finite number of either sign."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise ValueError(f"{name} must be a finite number, got {value!r}")
+    return float(value)
+
+
 def choice(name: str, value: Any, allowed: Collection[str]) -> str:
     """Return ``value`` if it is one of the allowed names."""
     if not isinstance(value, str) or value not in allowed:

@@ -218,6 +218,43 @@ PRESETS = MappingProxyType(
 )
 
 
+class CALIBRATION:
+    """The settings of calibration, tuned on photographs. Levels are for images in [0, 1]."""
+
+    assumed_noise = 4 / 255  # by the first estimate, so that an ill-conditioned Φ cannot ruin it
+    offset_evidence = 25  # an offset's pattern is this many readings' worth of roughness,
+    offset_size = 1  # and this many in each block, since like blocks are not independent
+    headroom = 1.4  # the start is blurred, and too low a white does more harm than too high
+    pedestal = 0.5  # of the span: a picture that lies this far above zero has another black
+    least_noise = 0.5 / 255  # below it, the noise is taken to be none
+    noise_pixels = 160**2  # of the part on which noise levels are tried
+    noise_shares = (0.7, 0.45, 0.15)  # the levels below the smooth model's guess
+    noise_evidence = 0.01  # a difference in their errors that is more than chance
+    noise_part = 0.6  # of the miss on held-out readings: noise below it is doubted,
+    noise_doubt = 0.2  # by this share of the error for each unit that it falls short
+    noise_overrule = 0.12  # the gain that it takes to go above the guess,
+    enough_blocks = 8  # which is tried only with fewer blocks than this
+    held_readings, folds = 300, 3  # a small image is tried again until so many were held out
+    shape_evidence = 3  # nats by which one shape of block must beat another
+    seam_evidence = 1.5  # blocks' worth of seams by which an order must beat convention's,
+    seam_share = 0.02  # and the least share of all seams
+    clamp_margin = 0.13  # the start's overshoot that raises doubt, per unit of subrate below 0.55
+    clamp_pixels = 128**2  # of the part on which the clamp is then tried
+    clamp_evidence = 2.5  # standard errors by which it must do harm
+
+
+# The short recovery by which calibration compares settings.
+TRIAL = Config(
+    iterations=10,
+    sigma=(16.0, 8.0),
+    sigma_slope=1.5,
+    relaxation=1.0,
+    average=0.4,
+    stride=3,
+    atoms=128,
+)
+
+
 def resolve(preset: "str | Config") -> Config:
     """Return the settings that a preset stands for."""
     return (

@@ -11,6 +11,7 @@ from .config import PRESETS, Config
 from .precision import convert
 from .recovery import Callback, Progress, recover
 from .sensing import BlockCS
+from .solvers.units import Calibration
 
 
 @dataclass(frozen=True)
@@ -39,16 +40,22 @@ class Method:
         config = replace(PRESETS.get(name, PRESETS["paper"]), **changes)
         return cls("alsb" if name in PRESETS else name, config, device)
 
+    @property
+    def clamps(self) -> bool:
+        """Whether results stay within their range, unless the image does not."""
+        return self.name == "alsb" and self.config.clamp
+
     @torch.no_grad()
     def __call__(
         self,
         y: Tensor,
         op: BlockCS,
         size: tuple[int, int],
-        data_range: float = 1.0,
-        noise_std: float = 0.0,
+        units: Calibration | None = None,
         callback: Callback | None = None,
     ) -> Outcome:
+        if units is not None and units.offset:  # it may be too large for float32
+            y, units = y - units.offset, replace(units, offset=0.0)
         y = convert(y, torch.empty(0, dtype=torch.float32, device=self.device))
         last = None
 
@@ -60,19 +67,12 @@ class Method:
         began = devices.clock(self.device)
         if self.name == "alsb":
             image = recover(
-                y,
-                op,
-                size,
-                self.config,
-                data_range,
-                noise_std,
-                callback=watch,
-                backend=self.backend,
+                y, op, size, self.config, calibration=units, callback=watch, backend=self.backend
             )
         else:
             from . import baselines
 
-            image = getattr(baselines, self.name)(y, op, size, data_range, noise_std)
+            image = getattr(baselines, self.name)(y, op, size, calibration=units)
         seconds = devices.clock(self.device) - began
         device = last.dictionary.device if last else self.device  # it may have run out of memory
         return Outcome(image.cpu(), seconds, str(device), last.backend if last else "torch", last)

@@ -1,20 +1,25 @@
 """``recover`` and ``ALSB``: assemble a start, a prior and a loop, and run them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from typing import Literal
 
 import torch
 from torch import Tensor, nn
 
 from . import checks
+from .calibration.clamping import safe_bounds
+from .calibration.detector import Known, survey
 from .compiling import opaque
-from .config import BACKENDS, Config, Schedule, resolve
-from .priors.dictionary import DictionaryPrior
-from .priors.groups import GroupPrior
+from .config import BACKENDS, Config, resolve
+from .precision import no_autocast
 from .sensing import BlockCS
-from .solvers.iterations import Prior, shrinkage, split_bregman
-from .solvers.problem import Problem, solve
+from .solvers.problem import Problem, Readings
+from .solvers.stages import Bounds, Run, State
+from .solvers.units import Calibration, stated
+
+Level = float | Literal["auto"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +31,7 @@ class Progress:
         iterations: how many there are.
         dictionary: ``(..., atoms, patch_size²)``, one for each image.
         backend: the back end that codes the patches.
+        calibrations: what was given or found for each image, with the leading axes flattened.
     """
 
     iteration: int
@@ -34,6 +40,7 @@ class Progress:
     backend: str
     _result: Callable[[], Tensor] = field(repr=False)
     _start: Callable[[], Tensor] = field(repr=False)
+    calibrations: tuple[Calibration, ...] = field(default=(), repr=False)
 
     @property
     def image(self) -> Tensor:
@@ -51,6 +58,15 @@ class Progress:
 Callback = Callable[[Progress], bool | None]
 
 
+def _known(data_range: Level, noise_std: Level) -> Known:
+    """Check the two arguments, and return what they leave to be found."""
+    white = checks.number_or_auto("data_range", data_range, positive=True)
+    noise = checks.number_or_auto("noise_std", noise_std)
+    if white is None:
+        return Known(noise_std=noise)
+    return Known(white=white, noise_std=noise, offset=0.0, sign=1)
+
+
 def _start(problem: Problem, config: Config) -> Tensor:
     if config.start == "mh":
         from .baselines.multihypothesis import predict_and_refine
@@ -60,77 +76,62 @@ def _start(problem: Problem, config: Config) -> Tensor:
     return problem.start if config.start == "linear" else torch.zeros_like(problem.start)
 
 
-def _stage(
-    problem: Problem, config: Config, schedule: Schedule, prior: Prior, start: Tensor
-) -> Iterator[Callable[[], Tensor]]:
-    """Run the loop with one prior. Each iteration yields a way to get the result so far."""
-    data = problem.data
+@dataclass(frozen=True)
+class _Recovery:
+    """One call of :func:`recover`. Images that are calibrated apart take their steps in turn."""
 
-    def bound(image: Tensor) -> Tensor:
-        return image.clamp(0, 1) if config.clamp and problem.in_range else image
+    readings: Readings
+    units: Calibration | Known
+    config: Config
+    grad_steps: int | None
+    callback: Callback | None
 
-    def bounded_prior(image: Tensor, sigma: float) -> Tensor:
-        return bound(prior(image, sigma))
+    def __call__(self, device: torch.device, backend: str) -> Tensor:
+        calibrations, config = self._calibrate(device, backend), self.config
+        problems = self.readings.pose(calibrations, device, backend)
+        runs = list(map(self._prepare, problems, calibrations))
+        iterations = config.iterations + (config.groups.iterations if config.groups else 0)
+        steps, recording = zip(*runs, strict=True), torch.is_grad_enabled()
+        for iteration in range(1, iterations + 1):
+            differentiated = self.grad_steps is None or iteration > iterations - self.grad_steps
+            with torch.set_grad_enabled(recording and differentiated):
+                result = partial(self._result, next(steps), calibrations)
+            if self.callback is not None and self.callback(
+                self._progress(iteration, iterations, runs, result, calibrations)
+            ):
+                break
+        return result()
 
-    def finish(total: Tensor, count: int, next_image: Callable[[], Tensor]) -> Tensor:
-        return bound(data.fit(total / count) if schedule.average else next_image())
+    def _calibrate(self, device: torch.device, backend: str) -> list[Calibration]:
+        if isinstance(self.units, Calibration):
+            return [self.units]
+        op, size = self.readings.op, self.readings.size
+        images = self.readings.batch.detach().to(device).split(1)
+        return [survey(y, op, size, self.units, backend).calibration for y in images]
 
-    arguments = data, bounded_prior, start, schedule.sigmas(data.subrate, data.noise)
-    if config.solver == "ist":
-        loop = shrinkage(*arguments)
-    else:
-        exact = config.u_step == "exact"
-        loop = split_bregman(*arguments, mu=config.mu, relaxation=schedule.relaxation, exact=exact)
-    skipped = schedule.iterations - round(schedule.average * schedule.iterations)
-    total = start
-    for done, (estimate, next_image) in enumerate(loop, 1):
-        total = total + estimate if done > skipped + 1 else estimate
-        yield partial(finish, total, max(done - skipped, 1), next_image)
+    def _prepare(self, problem: Problem, units: Calibration) -> Run:
+        plausible = problem.check_range(units)
+        bounds = safe_bounds(problem, units, plausible) if self.config.clamp else Bounds()
+        return Run(problem.data, _start(problem, self.config), self.config, bounds, problem.backend)
 
+    def _result(self, states: Sequence[State], calibrations: Sequence[Calibration]) -> Tensor:
+        return self.readings.restore([state.result() for state in states], calibrations)
 
-def _stages(
-    problem: Problem, config: Config, prior: DictionaryPrior, start: Tensor
-) -> Iterator[Callable[[], Tensor]]:
-    """Run the loop with the dictionary and then, from its result, with the groups."""
-    for result in _stage(problem, config, config, prior, start):
-        yield result
-    if config.groups is not None:
-        start, groups = result(), GroupPrior(config.groups, problem.backend)
-        keep = config.groups.keep
-        for result in _stage(problem, config, config.groups, groups, start):
-            yield partial(lambda second: second().lerp(start, keep), result)
-
-
-def _run(
-    problem: Problem, config: Config, grad_steps: int | None, callback: Callback | None
-) -> Tensor:
-    start = _start(problem, config)
-    prior = DictionaryPrior(config, problem.data.subrate, start, problem.backend)
-    iterations = config.iterations + (config.groups.iterations if config.groups else 0)
-    steps = _stages(problem, config, prior, start)
-    recording = torch.is_grad_enabled()
-    for iteration in range(1, iterations + 1):
-        differentiated = grad_steps is None or iteration > iterations - grad_steps
-        with torch.set_grad_enabled(recording and differentiated):
-            result = next(steps)
-        if callback is not None and callback(
-            _progress(problem, iteration, iterations, prior, result, start)
-        ):
-            break
-    return result()
-
-
-def _progress(
-    problem: Problem,
-    iteration: int,
-    iterations: int,
-    prior: DictionaryPrior,
-    result: Callable[[], Tensor],
-    start: Tensor,
-) -> Progress:
-    dictionary = prior.dictionary.reshape(*problem.leading, *prior.dictionary.shape[1:])
-    images = (lambda: problem.restore(result())), (lambda: problem.restore(start))
-    return Progress(iteration, iterations, dictionary, prior.backend, *images)
+    def _progress(
+        self,
+        iteration: int,
+        iterations: int,
+        runs: Sequence[Run],
+        result: Callable[[], Tensor],
+        calibrations: Sequence[Calibration],
+    ) -> Progress:
+        readings, atoms = self.readings, [run.prior.dictionary for run in runs]
+        dictionary = atoms[0] if len(atoms) == 1 else torch.cat(atoms)
+        dictionary = dictionary.reshape(*readings.leading, *dictionary.shape[1:])
+        start = partial(readings.restore, [run.start for run in runs], calibrations)
+        each = tuple(calibrations) * (len(readings.batch) // len(calibrations))
+        backend = runs[0].prior.backend
+        return Progress(iteration, iterations, dictionary, backend, result, start, each)
 
 
 @opaque
@@ -139,9 +140,10 @@ def recover(
     op: BlockCS,
     size: tuple[int, int] | None = None,
     preset: str | Config = "balanced",
-    data_range: float = 1.0,
-    noise_std: float = 0.0,
+    data_range: Level = 1.0,
+    noise_std: Level = 0.0,
     *,
+    calibration: Calibration | None = None,
     callback: Callback | None = None,
     grad_steps: int | None = None,
     backend: str = "auto",
@@ -156,8 +158,10 @@ def recover(
         op: the operator that made ``y``.
         size: ``(H, W)``; the rest of the block grid is taken to be zero. By default, all of it.
         preset: a name in ``PRESETS``, or a ``Config``.
-        data_range: the value of white.
-        noise_std: the standard deviation of the noise in ``y``, in its units.
+        data_range: the value of white. ``"auto"`` finds each image's, and also removes an offset
+            in the readings and a negative gain.
+        noise_std: the standard deviation of the noise in ``y``, in its units, or ``"auto"``.
+        calibration: in place of those two, such as from :func:`calibrate`.
         callback: gets a ``Progress`` after each iteration, and returns True to stop.
         grad_steps: how many last iterations are differentiated; by default, all and the start.
         backend: ``"auto"``, ``"torch"``, ``"numba"`` or ``"triton"``.
@@ -169,8 +173,35 @@ def recover(
         checks.integer("grad_steps", grad_steps, 0)
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable, got {callback!r}")
-    method = partial(_run, config=resolve(preset), grad_steps=grad_steps, callback=callback)
-    return solve(method, y, op, size, data_range, noise_std, backend)
+    readings, known = Readings(y, op, size), _known(data_range, noise_std)
+    is_stated = calibration is not None or None not in (known.white, known.noise_std)
+    units = stated(data_range, noise_std, calibration) if is_stated else known
+    recovery = _Recovery(readings, units, resolve(preset), grad_steps, callback)
+    return readings.solve(recovery, backend)
+
+
+@opaque
+def calibrate(
+    y: Tensor,
+    op: BlockCS,
+    size: tuple[int, int] | None = None,
+    data_range: Level = "auto",
+    noise_std: Level = "auto",
+    *,
+    backend: str = "auto",
+) -> Calibration:
+    """Return what ``"auto"`` finds, with all of ``y`` taken to come from one detector.
+
+    >>> op = BlockCS.gaussian(subrate=0.5, block_size=8)
+    >>> found = calibrate(7 - op(torch.linspace(0, 3, 32).expand(32, 32)), op)
+    >>> round(found.white), round(found.offset), found.sign
+    (3, 7, -1)
+    """
+    readings, known = Readings(y, op, size), _known(data_range, noise_std)
+    if not len(readings.batch):
+        raise ValueError(f"y must hold at least one image, got shape {tuple(y.shape)}")
+    with no_autocast(readings.batch.device):
+        return survey(readings.batch, op, readings.size, known, backend).calibration
 
 
 class ALSB(nn.Module):
@@ -185,8 +216,8 @@ class ALSB(nn.Module):
         self,
         op: BlockCS,
         preset: str | Config = "balanced",
-        data_range: float = 1.0,
-        noise_std: float = 0.0,
+        data_range: Level = 1.0,
+        noise_std: Level = 0.0,
         *,
         grad_steps: int | None = None,
         backend: str = "auto",
@@ -196,8 +227,9 @@ class ALSB(nn.Module):
             raise TypeError(f"op must be a BlockCS, got {type(op).__name__}")
         resolve(preset)
         self.op, self.preset = op, preset
-        self.data_range = checks.number("data_range", data_range, positive=True)
-        self.noise_std = checks.number("noise_std", noise_std)
+        known = _known(data_range, noise_std)
+        self.data_range: Level = "auto" if known.white is None else known.white
+        self.noise_std: Level = "auto" if known.noise_std is None else known.noise_std
         self.grad_steps = (
             None if grad_steps is None else checks.integer("grad_steps", grad_steps, 0)
         )

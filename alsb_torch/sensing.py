@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from . import checks
 from .compiling import opaque
 from .config import ORDERS
-from .precision import convert, double_gram, matmul
+from .precision import convert, double_gram, matmul, to_double
 
 
 def block_grid(size: tuple[int, int], block: tuple[int, int]) -> tuple[int, int]:
@@ -116,6 +116,16 @@ class BlockCS(nn.Module):
         """``(M, h, w)``: Φ's rows as they lie on a block."""
         masks = self.phi.reshape(-1, *self.block_shape)
         return masks if self.order == "row" else masks.mT
+
+    def row_norm(self) -> float:
+        """Return the root mean square of the norms of Φ's rows: the operator's own gain."""
+        return float(to_double(self.phi.detach()).norm()) / len(self.phi) ** 0.5
+
+    def detail_gain(self) -> float:
+        """Return :meth:`row_norm` for all but a block's mean, which takes half of a 0/1 mask."""
+        masks = to_double(self.masks.detach())
+        of_mean = float(masks.sum((1, 2)).square().mean()) / masks[0].numel()
+        return max(self.row_norm() ** 2 - of_mean, self.row_norm() ** 2 / 4) ** 0.5
 
     @opaque
     def forward(self, x: Tensor) -> Tensor:

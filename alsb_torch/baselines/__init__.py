@@ -18,7 +18,8 @@ from torch import Tensor
 
 from ..compiling import opaque
 from ..sensing import BlockCS
-from ..solvers.problem import Problem, solve
+from ..solvers.problem import Problem, Readings
+from ..solvers.units import Calibration, stated
 from .collaborative import collaborative_sparsity
 from .multihypothesis import predict_and_refine
 from .variation import total_variation
@@ -28,15 +29,24 @@ __all__ = ["cos", "dwt", "mh", "tv"]
 
 
 def _baseline(name: str, method: Callable[[Problem], Tensor]) -> Callable[..., Tensor]:
+    @torch.no_grad()
     def baseline(
         y: Tensor,
         op: BlockCS,
         size: tuple[int, int] | None = None,
         data_range: float = 1.0,
         noise_std: float = 0.0,
+        *,
+        calibration: Calibration | None = None,
     ) -> Tensor:
-        with torch.no_grad():
-            return solve(method, y, op, size, data_range, noise_std, "auto")
+        readings, units = Readings(y, op, size), stated(data_range, noise_std, calibration)
+
+        def solve(device: torch.device, backend: str) -> Tensor:
+            (problem,) = readings.pose([units], device, backend)
+            problem.check_range(units)
+            return readings.restore([method(problem)], [units])
+
+        return readings.solve(solve, "auto")
 
     baseline.__name__ = baseline.__qualname__ = name
     baseline.__doc__ = method.__doc__

@@ -8,9 +8,10 @@ from torch import Tensor
 
 from .. import memory
 from ..patches import PatchGrid, shifted_offset
-from ..precision import convert, matmul
+from ..precision import matmul
 from ..priors.matching import gather, match, pixels_of, scatter
 from ..solvers.problem import Problem
+from ..transforms import dct_matrix
 from .variation import Variation, total_variation
 
 _PATCH, _STRIDE, _MEMBERS, _RADIUS = 8, 4, 8, 20
@@ -19,21 +20,14 @@ _THRESHOLD = (40 / 255, 10 / 255)  # on the 3-D coefficients, first and last
 _VARIATION = 0.002  # the weight of the gradients' sparsity
 
 
-def _dct(length: int, like: Tensor) -> Tensor:
-    """The orthonormal DCT-II, with one frequency a row."""
-    steps = torch.arange(length, dtype=torch.float64, device="cpu")
-    waves = torch.cos(steps[:, None] * (steps + 0.5) * (torch.pi / length))
-    return convert(waves / waves.norm(dim=1, keepdim=True), like)
-
-
 def _threshold_stacks(image: Tensor, threshold: float, step: int, backend: str) -> Tensor:
     """Stack similar patches, drop their small 3-D coefficients, and average them back."""
     size = image.shape[1], image.shape[2]
     grid = PatchGrid(size, _PATCH, _STRIDE, shifted_offset(step, _STRIDE))
     padded = grid.pad(image)
     corners = match(backend, padded, grid, _RADIUS, _MEMBERS)
-    along = _dct(corners.shape[-1], image)
-    within = torch.kron(*[_dct(_PATCH, image)] * 2)
+    along = dct_matrix(corners.shape[-1], image)
+    within = torch.kron(*[dct_matrix(_PATCH, image)] * 2)
 
     def rows(start: int, stop: int) -> Tensor:
         pixels = pixels_of(corners[:, start:stop], _PATCH, padded.shape[2])

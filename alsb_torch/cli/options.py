@@ -36,6 +36,7 @@ def _fraction(text: str) -> float:
 subrate = _parser(float, lambda value: 0 < value <= 1, "in (0, 1]")
 positive = _parser(float, lambda value: 0 < value < math.inf, "a positive number")
 level = _parser(_fraction, lambda value: 0 <= value < math.inf, "a number such as 0.04 or 10/255")
+real = _parser(float, math.isfinite, "a number")
 count = _parser(int, lambda value: value > 0, "a positive integer")
 seed = _parser(int, lambda value: 0 <= value < 2**32, "an integer from 0 to 4294967295")
 size = _parser(
@@ -46,6 +47,11 @@ size = _parser(
 device = _parser(
     str, re.compile(r"auto|cpu|mps|cuda(:\d+)?").fullmatch, "auto, cpu, cuda, cuda:N or mps"
 )
+
+
+def or_auto(parse: Callable[[str], Any]) -> Callable[[str], Any]:
+    """Let a flag also take ``auto``."""
+    return lambda text: text if text == "auto" else parse(text)
 
 
 def add_device(group: Any) -> None:
@@ -94,7 +100,7 @@ def _read_dictionary(path: Path, bounds: Limits) -> Any:
     from ..io.arrays import open_arrays
 
     with open_arrays(path, bounds.phi, console.notes_on(path)) as file:
-        atoms = file.load(file.only("dictionary", None), bounds.phi)
+        atoms = file.load(file.only("dictionary"), bounds.phi)
         bounds.phi(atoms.shape[:1] * 2)  # its Gram matrix
         return config.Config(dictionary=torch.from_numpy(atoms), stride=1).dictionary
 

@@ -3,6 +3,7 @@
 import argparse
 from pathlib import Path
 
+from ..config import ORDERS
 from . import batch, console, options, sampling
 
 _FIGURE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg")
@@ -16,7 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="*",
         type=Path,
         metavar="INPUT",
-        help="images, measurements (.npz, .mat, .npy, text) or folders; default: a portrait",
+        help="images, files of measurements, or folders; default: a portrait",
     )
     batch.add_arguments(parser, "NAME_recovered.png, or recovered/")
     add("--format", default="png", choices=("png", "tif", "npy"), help="in a folder; default: png")
@@ -24,11 +25,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--json", action="store_true", help="print one JSON object for each image")
     add("--quiet", action="store_true", help="show no progress bar")
     options.add_method(parser)
-    sampling.add_arguments(parser)
+    sampling.add_arguments(parser, recovers=True)
     add = parser.add_argument_group("measurements from other programs").add_argument
     add("--size", type=options.size, metavar="HxW", help="the image's height and width")
     add("--y-name", metavar="NAME", help="the measurements' variable, if not Y or y")
     add("--y-layout", choices=("rows", "columns"), help="which of them in y hold one block each")
+    add("--column", metavar="NAME", help="a table's column with the signal, or its number from 1")
+    add("--pairs", choices=("alternating", "halves", "none"), help="of masks and complements in y")
+    add("--channels", type=int, choices=(1, 3), help="3 if an axis of y holds the colours")
+    add("--block-shape", type=options.size, metavar="HxW", help="of a flattened mask")
+    add("--pixel-order", choices=ORDERS, help="within a block; default: inferred")
+    add("--block-order", choices=ORDERS, help="within the image; default: inferred")
+    add("--offset", type=options.real, metavar="C", help="in every reading; default: inferred")
+    add("--polarity", choices=("positive", "negative"), help="of the gain; default: inferred")
+    add("--black", type=options.real, metavar="LEVEL", help="the value of black; default: inferred")
     add("--reference", type=Path, metavar="IMAGE", help="the true image, for the scores")
     options.add_limits(parser)
 

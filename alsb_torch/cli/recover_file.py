@@ -1,4 +1,4 @@
-"""What ``alsb recover`` does with one file: load, recover, write, score."""
+"""What ``alsb recover`` does with one file: load, calibrate, recover, write, score."""
 
 import argparse
 import dataclasses
@@ -8,36 +8,45 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from .. import metrics
+from .. import devices
 from ..io.arrays import ARRAY_SUFFIXES
 from ..io.foreign import read_any
 from ..io.guards import FileError, describe
 from ..io.image_output import check_format, write_image
-from ..io.images import Picture, luma, read_image
-from ..io.measurements import Measurements
+from ..io.images import Picture, read_image
+from ..io.measurements import Capture
 from ..methods import Outcome
 from ..recovery import Progress
-from . import console, options, sampling
+from ..solvers.units import Calibration
+from . import console, findings, options, sampling
+from .scoring import Truth, grey
+from .showing import Scale, fitted_scale, stated_scale
+
+_FOR_IMAGES = ("subrate", "block_size")
+_FOR_ARRAYS = (
+    "size",
+    "y_name",
+    "y_layout",
+    "column",
+    "pairs",
+    "channels",
+    "block_shape",
+    "pixel_order",
+    "block_order",
+)
 
 
-def _psnr(image: Tensor, truth: Tensor, white: float) -> float:
-    """Over all channels together."""
-    return float(
-        metrics.psnr(image.cpu().clamp(0, white).flatten(0, 1), truth.flatten(0, 1), white)
+def _draw(
+    path: Path, outcome: Outcome, scale: Scale, truth: Truth | None, curve: list[float]
+) -> None:
+    from .. import plots
+
+    show, last = scale.apply if truth is None else truth.aligned, outcome.last
+    start, atoms = (
+        (show(last.start.cpu()), last.dictionary[len(outcome.image) // 2]) if last else (None, None)
     )
-
-
-def _grey(image: Tensor) -> Tensor:
-    return torch.from_numpy(luma(image.numpy()))
-
-
-def _scores(image: Tensor, truth: Tensor, white: float) -> dict[str, float]:
-    image = image.clamp(0, white)
-    return {
-        "psnr": _psnr(image, truth, white),
-        "ssim": float(metrics.ssim(image, truth, white).mean()),
-        "fsim": float(metrics.fsim(_grey(image), _grey(truth), white)),
-    }
+    pixels = None if truth is None else truth.pixels
+    plots.save(plots.summary(show(outcome.image), pixels, start, atoms, curve, 1.0), path)
 
 
 class FileRecovery:
@@ -47,35 +56,33 @@ class FileRecovery:
         self._args, self._limits = args, options.limits(args)
         self._method, self._sampler = options.method(args), sampling.Sampler(args)
 
-    def _load(self, source: Path) -> tuple[Measurements, Tensor | None]:
-        """Return the measurements and, if it is known, the true image in the same units."""
+    def _load(self, source: Path, is_image: bool) -> tuple[Capture, Tensor | None]:
+        """Return the measurements and, if it is known, the true image from 0 to 1."""
         args, note = self._args, console.notes_on(source)
-        is_image = source.suffix.lower() not in ARRAY_SUFFIXES
-        unused = ("size", "y_name", "y_layout") if is_image else ("subrate", "block_size")
-        for name in (name for name in unused if getattr(args, name) is not None):
-            note(f"--{name.replace('_', '-')} does not apply to this kind of input")
+        for name in _FOR_ARRAYS if is_image else _FOR_IMAGES:
+            if getattr(args, name) is not None:
+                note(f"--{name.replace('_', '-')} does not apply to this kind of input")
+        data: Capture
         picture = None
         if is_image:
             data, picture = self._sampler(source)
         else:
             data = read_any(source, sampling.hints(args), self._limits, note)
             if args.gray:  # measuring is linear, so the luma's measurements are known
-                y = _grey(data.y.flatten(1, 2)).unflatten(1, data.y.shape[1:3])
+                y = grey(data.y.flatten(1, 2)).unflatten(1, data.y.shape[1:3])
                 data = dataclasses.replace(data, y=y)
         if args.reference is not None:
-            grey = len(data.y) == 1
-            picture = read_image(
-                args.reference, self._limits, console.notes_on(args.reference), grey
-            )
+            notes = console.notes_on(args.reference)
+            picture = read_image(args.reference, self._limits, notes, len(data.y) == 1)
         if picture is None:
             return data, None
         if picture.pixels.shape != (shape := (len(data.y), *data.size)):
             cause = f"it is {describe(picture.pixels.shape)}, the measured image {describe(shape)}"
             raise FileError(args.reference, cause)
-        return data, torch.from_numpy(picture.pixels) * (data.data_range / picture.data_range)
+        return data, torch.from_numpy(picture.pixels) / picture.data_range
 
     def _recover(
-        self, label: str, data: Measurements, truth: Tensor | None
+        self, label: str, data: Capture, units: Calibration, truth: Truth | None
     ) -> tuple[Outcome, list[float]]:
         """Recover under a progress bar; with ``truth``, also follow the PSNR."""
         curve: list[float] = []
@@ -84,42 +91,57 @@ class FileRecovery:
             def watch(progress: Progress) -> None:
                 if truth is not None:
                     if progress.iteration == 1:
-                        curve[:] = [_psnr(progress.start, truth, data.data_range)]
-                    curve.append(_psnr(progress.image, truth, data.data_range))
+                        curve[:] = [truth.psnr(progress.start)]
+                    curve.append(truth.psnr(progress.image))
                 bar.total = progress.iterations
                 bar.update(progress.iteration - bar.n)
 
-            arguments = data.y, data.op, data.size, data.data_range, data.noise_std
-            return self._method(*arguments, callback=watch), curve
+            return self._method(data.y, data.op, data.size, units, callback=watch), curve
+
+    def _report(
+        self,
+        source: Path,
+        output: Path,
+        data: Capture,
+        outcome: Outcome,
+        units: Calibration,
+        scores: dict[str, float],
+    ) -> None:
+        if self._args.json:
+            record = {"input": str(source), "output": str(output), "size": list(data.size)}
+            method = {"method": self._args.method, "preset": options.preset_name(self._args)}
+            run = {"seconds": outcome.seconds, "device": outcome.device, "backend": outcome.backend}
+            found = {"subrate": data.op.subrate, "calibration": dataclasses.asdict(units)}
+            console.print_json({**record, **method, **found, **scores, **run})
+            return
+        quality = "PSNR {psnr:.2f} dB, SSIM {ssim:.4f}, FSIM {fsim:.4f}, " if scores else ""
+        run_text = f"{outcome.seconds:.2f} s on {outcome.device} ({outcome.backend})"
+        print(f"{source.name}: {quality.format(**scores)}{run_text} -> {output}", flush=True)
 
     def __call__(self, source: Path, output: Path, figure: Path | None) -> None:
-        data, truth = self._load(source)
-        white = data.data_range
+        method, note = self._method, console.notes_on(source)
+        is_image = source.suffix.lower() not in ARRAY_SUFFIXES
+        data, pixels = self._load(source, is_image)
         check_format(output, (len(data.y), *data.size))
-        outcome, curve = self._recover(source.name, data, truth if figure else None)
-        picture = Picture(outcome.image.numpy(), white, data.bit_depth)
-        write_image(output, picture, console.notes_on(source))
-        if figure is not None:
-            from .. import plots
+        given, began = findings.known(self._args, data, is_image), devices.clock(method.device)
+        units = findings.calibrate(data, given, method, note)
+        calibrating = devices.clock(method.device) - began
 
-            last = outcome.last
-            start, atoms = (last.start, last.dictionary[len(data.y) // 2]) if last else (None, None)
-            plots.save(plots.summary(outcome.image, truth, start, atoms, curve, white), figure)
-        scores = {} if truth is None else _scores(outcome.image, truth, white)
-        if self._args.json:
-            record: dict[str, object] = {
-                "input": str(source),
-                "output": str(output),
-                "size": list(data.size),
-            }
-            record |= {"method": self._args.method, "preset": options.preset_name(self._args)}
-            run = {"seconds": outcome.seconds, "device": outcome.device, "backend": outcome.backend}
-            console.print_json({**record, "subrate": data.op.subrate, **scores, **run})
-            return
-        quality = (
-            "PSNR {psnr:.2f} dB, SSIM {ssim:.4f}, FSIM {fsim:.4f}, ".format(**scores)
-            if scores
-            else ""
-        )
-        run_text = f"{outcome.seconds:.2f} s on {outcome.device} ({outcome.backend})"
-        print(f"{source.name}: {quality}{run_text} -> {output}", flush=True)
+        scale = stated_scale(data, given, units)
+        truth = None if pixels is None else Truth(pixels, scale)
+        outcome, curve = self._recover(source.name, data, units, truth if figure else None)
+        outcome = dataclasses.replace(outcome, seconds=outcome.seconds + calibrating)
+        if not scale.is_stated:
+            scale = fitted_scale(outcome.image, data, given, units, method.clamps)
+            if scale[:2] != (units.black, units.white) and output.suffix.lower() != ".npy":
+                note(f"the picture shows {scale.black:.5g} as black and {scale.white:.5g} as white")
+        picture = Picture(outcome.image.numpy(), scale.white, scale.depth)
+        write_image(output, picture, note, scale.black)
+
+        truth = None if pixels is None else Truth(pixels, scale)
+        if figure is not None:
+            _draw(figure, outcome, scale, truth, curve)
+        if truth is not None and not scale.is_stated:
+            note("the scores are taken after the gain and offset that best match the reference")
+        scores = {} if truth is None else truth.scores(outcome.image)
+        self._report(source, output, data, outcome, units, scores)

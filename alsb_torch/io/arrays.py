@@ -2,7 +2,7 @@
 
 import contextlib
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import BinaryIO
@@ -62,24 +62,12 @@ class ArrayFile:
             wide = array.dtype.itemsize > (4 if array.dtype.kind == "f" else 2)
             return np.require(array, np.float64 if wide else np.float32, ["C", "W"])
 
-    def find(self, what: str, names: Sequence[str], given: str | None, flag: str) -> str | None:
-        """Return the name of the variable that holds ``what``, if there is one."""
-        if "" in self.variables:
-            return None
-        if given is not None and given not in self.variables:
-            raise ValueError(f"it has no variable {given!r}, only {self.contents()}")
-        found = [given] if given else [name for name in names if name in self.variables]
-        if len(found) > 1:
-            raise ValueError(f"{what} may be {' or '.join(map(repr, found))}; choose with {flag}")
-        if found and not given:
-            self.note(f"inferred: {what} is variable {found[0]!r}")
-        return found[0] if found else None
-
-    def only(self, what: str, flag: str | None) -> str:
+    def only(self, what: str) -> str:
         """Return the name of the file's only variable."""
         if len(self.variables) != 1:
-            advice = f"name it with {flag}" if flag else "it must be the only variable"
-            raise ValueError(f"found no {what} among {self.contents()}; {advice}")
+            raise ValueError(
+                f"found no {what} among {self.contents()}; it must be the only variable"
+            )
         (name,) = self.variables
         if name:
             self.note(f"inferred: {what} is the only variable, {name!r}")

@@ -1,177 +1,138 @@
 """Measurements and matrices from other programs: infer what is clear, refuse what is not."""
 
+import contextlib
 import dataclasses
 import math
-from dataclasses import dataclass
+from collections.abc import Iterator
 from pathlib import Path
 
-import numpy as np
 import torch
-from torch import Tensor
 
-from ..sensing import BlockCS, block_grid
-from .arrays import Array, ArrayFile, open_arrays
-from .guards import Limits, Note, describe
-from .images import FLOAT_DEPTH
-from .measurements import Measurements, is_ours, make_operator, read_measurements
+from ..calibration.order import surprise
+from ..sensing import BlockCS
+from .arranging import arrange, operator
+from .arrays import ArrayFile, open_arrays
+from .finding import PHI, Y, by_name, by_shape
+from .guards import Limits, Note, describe, reading
+from .hints import Hints
+from .measurements import Capture, is_ours, read_measurements
+from .shapes import block_shapes, fits, phi_axes
 
-_Y_NAMES, _PHI_NAMES = ("Y", "y"), ("Phi", "phi", "A")
-# A usual range, and between which values the brightest block's mean points to it.
-_RANGES = ((1.0, 0.0, 1.25), (255.0, 16.0, 320.0), (65535.0, 5200.0, 82000.0))
-
-
-@dataclass(frozen=True)
-class Hints:
-    """What the user said about a file. None means "infer it"."""
-
-    phi: Path | None = None
-    y_name: str | None = None
-    phi_name: str | None = None
-    size: tuple[int, int] | None = None
-    order: str | None = None
-    y_layout: str | None = None
-    data_range: float | None = None
-    noise_std: float | None = None
-    decimal: str | None = None
+# What a file of our own states, or has no room for.
+_STATED = ("phi", "phi_layout", "pairs", "block_order")
 
 
-def _is_square(number: int) -> bool:
-    return math.isqrt(number) ** 2 == number
-
-
-def _as_matrix(phi: Array, note: Note) -> Array:
-    """Return Φ with one measurement a row."""
-    shape = phi.shape
-    if phi.ndim in (3, 4) and shape[-1] == shape[-2] and math.prod(shape[1:-2]) == 1:
-        note(f"inferred: Phi ({describe(shape)}) holds {shape[0]} masks")
-        return phi.reshape(len(phi), -1)
-    if phi.ndim == 2 and shape[0] > shape[1] and _is_square(shape[0]):
-        note(f"inferred: Phi ({describe(shape)}) is transposed, with one measurement a column")
-        return phi.T
-    if phi.ndim != 2 or not _is_square(shape[1]):
-        raise ValueError(
-            f"Phi is {describe(shape)}, but must be M x B*B for square blocks of side B"
-        )
-    return phi
-
-
-def read_operator(path: Path, order: str, hints: Hints, limits: Limits, note: Note) -> BlockCS:
-    """Read Φ from a file of its own."""
-
+@contextlib.contextmanager
+def _open_phi(path: Path, hints: Hints, limits: Limits, note: Note) -> Iterator[ArrayFile]:
     def named(message: str) -> None:
         note(f"{message} (in {path.name})")
 
     with open_arrays(path, limits.phi, named, hints.decimal) as file:
-        name = file.find("Phi", _PHI_NAMES, hints.phi_name, "--phi-name")
-        name = file.only("Phi", "--phi-name") if name is None else name
-        return make_operator(_as_matrix(file.load(name, limits.phi), named), order, limits)
+        yield file
 
 
-def _measurement_axis(shape: tuple[int, ...], count: int, hints: Hints, note: Note) -> int | None:
-    """Find the axis of length M: the last, or the one before the blocks."""
-    axes = {"rows": len(shape) - 1, "columns": max(len(shape) - 3, 0)}
-    fits = [name for name, at in axes.items() if shape[at] == count]
-    fits = [name for name in fits if hints.y_layout in (None, name)]
-    if len(fits) == 2 and math.prod(shape) > 1 and len(shape) > 1:
+def _missing_phi(file: ArrayFile) -> ValueError:
+    return ValueError(f"found no Phi among {file.contents()}; name it with --phi-name")
+
+
+def read_operator(path: Path, order: str, hints: Hints, limits: Limits, note: Note) -> BlockCS:
+    """Read Φ from a file of its own, with no y to go by."""
+    with _open_phi(path, hints, limits, note) as file:
+        name = by_name(file, PHI, hints.phi_name)
+        if name is None:
+            name = by_shape(file, PHI, lambda name: bool(phi_axes(file.variables[name].shape)))
+        if name is None:
+            raise _missing_phi(file)
+        phi = file.load(name, limits.phi)
+        for axes in phi_axes(phi.shape):
+            if hints.phi_layout not in (None, axes.layout):
+                continue
+            if len(axes.mask) == 2:
+                height, width = axes.mask if order == "row" else axes.mask[::-1]
+            elif shapes := block_shapes(math.prod(axes.mask), 1, None):
+                height, width = shapes[0]
+            else:
+                continue
+            if (axes.layout, phi.ndim) != ("first", 2):
+                where = f"{axes.readings} masks along its {axes.layout} axis (--phi-layout)"
+                file.note(f"inferred: Phi ({describe(phi.shape)}) holds {where}")
+            limits.phi((axes.readings,) * 2)  # the solver factors Φ Φᵀ
+            return operator(axes.arrange(phi), (height, width), order)
         raise ValueError(
-            f"y is {describe(shape)}, so a block may be a row or a column of it; give "
-            "--y-layout rows or --y-layout columns"
+            f"Phi is {describe(phi.shape)}, but must be a stack of masks, or M x B*B for square "
+            "blocks of side B"
         )
-    if fits and hints.y_layout is None and len(shape) > 1:
-        note(f"inferred: the blocks' measurements are the {fits[0]} of y ({describe(shape)})")
-    return axes[fits[0]] if fits else None
 
 
-def _arrange(y: Array, op: BlockCS, hints: Hints, note: Note) -> tuple[Array, tuple[int, int]]:
-    """Return y as ``(channels, rows, cols, M)``, and the image's size."""
-    count, side = len(op.phi), op.block_size
-    axis = _measurement_axis(y.shape, count, hints, note) if 1 <= y.ndim <= 4 else None
-    if axis is not None:
-        y = np.moveaxis(y, axis, -1)
-    elif y.size in y.shape and y.size % count == 0:
-        note("inferred: y lists the measurements block after block")
-    else:
-        raise ValueError(
-            f"y ({describe(y.shape)}) does not fit Phi ({describe(op.phi.shape)}), which gives "
-            f"{count} measurements a block"
-        )
-    if axis is not None and y.ndim > 2:
-        y, size = y.reshape(-1, *y.shape[-3:]), hints.size
-    elif (blocks := y.size // count) == 1 or hints.size:
-        size = hints.size
-        rows, columns = block_grid(size or (side, side), op.block_shape)
-        if rows * columns != blocks:
-            raise ValueError(
-                f"--size {describe(size or ())} takes {rows * columns} blocks of {side}x{side}, "
-                f"but y holds {blocks}"
-            )
-        by_row = op.order == "row"
-        y = y.reshape(1, *((rows, columns) if by_row else (columns, rows)), count)
-        y = y if by_row else y.swapaxes(1, 2)
-    else:
-        guess = f" (if square, {describe([math.isqrt(blocks) * side] * 2)})" * _is_square(blocks)
-        raise ValueError(
-            f"y holds {blocks} blocks of {side}x{side}; give --size HEIGHTxWIDTH{guess}"
-        )
-    if size is None:
-        size = y.shape[1] * side, y.shape[2] * side
-        note(f"inferred: the size is {describe(size)}, the whole block grid (--size)")
-    return y, size
+def _find_pair(file: ArrayFile, source: ArrayFile, hints: Hints) -> tuple[str, str]:
+    """Return the names of y in ``file`` and of Φ in ``source``, which may be the same file."""
+    together = file is source
+    y = by_name(file, Y, hints.y_name)
+    phi = by_name(source, PHI, hints.phi_name, (y or "") * together)
+
+    def match(y: str, phi: str) -> bool:
+        y_shape, phi_shape = file.variables[y].shape, source.variables[phi].shape
+        return fits(y_shape, phi_shape) and not (together and y == phi)
+
+    if y is None:
+        phis = list(source.variables) if phi is None else [phi]
+        with reading(file.path):
+            y = by_shape(file, Y, lambda name: any(match(name, p) for p in phis), [phi] * together)
+            if y is None:
+                raise ValueError(f"found no y among {file.contents()}; name it with --y-name")
+    if phi is None:
+        phi = by_shape(source, PHI, lambda name: match(y, name), [y] * together)
+    if phi is None:
+        if together:
+            raise ValueError("it holds no Phi; give --phi FILE" + " or --phi-name" * bool(y))
+        raise _missing_phi(source)
+    return y, phi
 
 
-def _infer_range(y: Tensor, op: BlockCS, note: Note) -> float:
-    """Judge the range by the block means, fitted to Φ's response to a flat block."""
-    response = op.phi.double().sum(1)
-    sees_mean = response.square().sum() > 1e-6 * op.phi.square().sum()
-    means = y.double() @ response / response.square().sum()
-    low, high = float(means.min()), float(means.max())
-    for white, least, most in _RANGES:
-        if sees_mean and low >= -0.25 * white and least <= max(high, 0) <= most:
-            note(f"inferred: pixels run from 0 to {white:g} (--data-range)")
-            return white
-    seen = f"block means run from {low:.3g} to {high:.3g}" if sees_mean else "Phi is blind to means"
-    raise ValueError(f"the value of white is unclear ({seen}); give --data-range")
+def _without_bias(data: Capture, source: ArrayFile, weight: str, limits: Limits) -> Capture:
+    """Take away the bias of the layer that measured, if the readings show that it was added."""
+    name, count = weight.removesuffix("weight") + "bias", len(data.op.phi)
+    if not weight.endswith("weight") or name not in source.variables:
+        return data
+    if source.variables[name].shape != (count,):
+        return data
+    y = data.y - torch.from_numpy(source.load(name, limits.phi))
+    kept, removed = (surprise(readings.flatten(0, 2), data.op.masks) for readings in (data.y, y))
+    if removed >= kept:
+        return data
+    source.note(f"inferred: y includes the bias {name!r}, which is removed")
+    return dataclasses.replace(data, y=y)
 
 
-def _read_foreign(file: ArrayFile, hints: Hints, limits: Limits) -> Measurements:
-    note = file.note
-    name = file.find("y", _Y_NAMES, hints.y_name, "--y-name")
-    if name is None and set(file.variables) & set(_PHI_NAMES):
-        raise ValueError(f"found no y among {file.contents()}; name it with --y-name")
-    name = file.only("y", "--y-name") if name is None else name
-    order = hints.order or ("column" if file.is_matlab else "row")
-    if hints.order is None:
-        reason = ", as in MATLAB" if file.is_matlab else ""
-        note(f"inferred: {order}-major pixels and blocks{reason} (--order)")
-    if hints.phi is not None:
-        op = read_operator(hints.phi, order, hints, limits, note)
-    elif (phi_name := file.find("Phi", _PHI_NAMES, hints.phi_name, "--phi-name")) is not None:
-        op = make_operator(_as_matrix(file.load(phi_name, limits.phi), note), order, limits)
-    else:
-        raise ValueError("it holds no Phi; give --phi FILE" + " or --phi-name" * bool(name))
-    if hints.size:
-        limits.image(hints.size)
-    arranged, size = _arrange(file.load(name, limits.samples), op, hints, note)
-    limits.image(size)
-    y = torch.from_numpy(np.ascontiguousarray(arranged))
-    white = hints.data_range or _infer_range(y, op, note)
-    depth = next((bits for bits in range(9, 17) if white == 2**bits - 1), 8)
-    depth = FLOAT_DEPTH if depth == 8 and white > 256 else depth
-    return Measurements(y, op, size, white, depth, hints.noise_std or 0.0)
+def _read_foreign(file: ArrayFile, source: ArrayFile, hints: Hints, limits: Limits) -> Capture:
+    y_name, phi_name = _find_pair(file, source, hints)
+    phi = source.load(phi_name, limits.phi)
+    y, columns = file.load(y_name, limits.samples), file.variables[y_name].columns
+    convention = "column" if file.is_matlab else "row"
+    with reading(file.path):
+        if hints.size:
+            limits.image(hints.size)
+        data = arrange(y, phi, columns, hints, convention, limits, file.note)
+    return _without_bias(data, source, phi_name, limits)
 
 
-def read_any(path: Path, hints: Hints, limits: Limits, note: Note) -> Measurements:
-    """Read measurements in our format or any other."""
-    with open_arrays(path, limits.samples, note, hints.decimal) as file:
-        if not is_ours(file):
-            return _read_foreign(file, hints, limits)
-        data = read_measurements(file, limits)
-        stored = {"phi": None, "size": data.size, "order": data.op.order}
-        for name, value in stored.items():
-            if getattr(hints, name) not in (None, value):
-                raise ValueError(f"the file states its own {name}; leave out --{name}")
-        return dataclasses.replace(
-            data,
-            data_range=hints.data_range or data.data_range,
-            noise_std=data.noise_std if hints.noise_std is None else hints.noise_std,
-        )
+def read_any(path: Path, hints: Hints, limits: Limits, note: Note) -> Capture:
+    """Read measurements in any format. Only our own gives ``Measurements``, with their units."""
+    with open_arrays(path, limits.samples, note, hints.decimal, hints.column) as file:
+        if is_ours(file):
+            data = read_measurements(file, limits)
+            stated = {
+                "size": data.size,
+                "block_shape": data.op.block_shape,
+                "channels": len(data.y),
+            }
+            stated |= {"order": data.op.order, "pixel_order": data.op.order}
+            for name, value in (dict.fromkeys(_STATED) | stated).items():
+                if getattr(hints, name) not in (None, value):
+                    flag = name.replace("_", "-")
+                    raise ValueError(f"the file states its own {flag}; leave out --{flag}")
+            return data
+        if hints.phi is None:
+            return _read_foreign(file, file, hints, limits)
+        with _open_phi(hints.phi, hints, limits, note) as source:
+            return _read_foreign(file, source, hints, limits)

@@ -27,6 +27,7 @@ _OPTIONS: dict[str, dict[str, int]] = {
     "JPEG": {"quality": 95, "subsampling": 0},
     "WEBP": {"lossless": True},
 }
+_OVERSHOOT = 0.05  # of the range
 _LONGEST_SIDE = {"JPEG": 65500, "WEBP": 16383}
 
 
@@ -39,8 +40,8 @@ def check_format(path: Path, shape: tuple[int, ...]) -> None:
         raise FileError(path, f"cannot write {kind} with a side above {_LONGEST_SIDE[kind]} pixels")
 
 
-def write_image(path: Path, picture: Picture, note: Note) -> None:
-    """Write atomically. Integers are clipped and rounded; floats stay as they are."""
+def write_image(path: Path, picture: Picture, note: Note, black: float = 0.0) -> None:
+    """Write atomically. Integers start at ``black``, and are clipped; floats stay as they are."""
     check_format(path, picture.pixels.shape)
     kind, *depths = _FORMATS[path.suffix.lower()]
     is_colour = len(picture.pixels) == 3
@@ -50,7 +51,13 @@ def write_image(path: Path, picture: Picture, note: Note) -> None:
         before = "floats" if picture.bit_depth == FLOAT_DEPTH else f"{picture.bit_depth} bits"
         note(f"dropped: depth, from {before} to {depth} bits in {path.name}")
     if depth != FLOAT_DEPTH:
-        levels = np.clip(array / picture.data_range, 0, 1) * (2**depth - 1)
+        shares = (array - black) / (picture.data_range - black)
+        if (lost := np.count_nonzero(abs(shares - 0.5) > 0.5 + _OVERSHOOT) / shares.size) > 0.01:
+            note(
+                f"dropped: {lost:.0%} of the values lie well beyond {black:g} to "
+                f"{picture.data_range:g} and are clipped in {path.name}; .npy keeps them"
+            )
+        levels = np.clip(shares, 0, 1) * (2**depth - 1)
         array = np.rint(levels).astype(np.uint8 if depth == 8 else np.uint16)
     array = np.ascontiguousarray(array)
     with atomic_write(path) as file:

@@ -19,20 +19,29 @@ _FIELDS = ("y", "phi", "size", "order", "data_range", "bit_depth", "noise_std")
 
 
 @dataclass(frozen=True)
-class Measurements:
-    """Everything that is needed to recover an image and write it as it came."""
+class Capture:
+    """The readings of one image, in unknown units."""
 
     y: Tensor  # (channels, rows, cols, M)
     op: BlockCS
     size: tuple[int, int]
-    data_range: float
-    bit_depth: int
-    noise_std: float
 
     def __post_init__(self) -> None:
         self.op.check(self.y, self.size)
         if self.y.ndim != 4 or len(self.y) not in (1, 3):
             raise ValueError(f"y must have 1 or 3 channels, got shape {describe(self.y.shape)}")
+
+
+@dataclass(frozen=True)
+class Measurements(Capture):
+    """Everything that is needed to recover an image and write it as it came."""
+
+    data_range: float
+    bit_depth: int
+    noise_std: float
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
         checks.number("data_range", self.data_range, positive=True)
         checks.number("noise_std", self.noise_std)
         if self.bit_depth != FLOAT_DEPTH:
@@ -47,13 +56,15 @@ def make_operator(phi: np.ndarray, order: str, limits: Limits) -> BlockCS:
 
 def write_measurements(path: Path, data: Measurements) -> None:
     """Write the current version of the format."""
-    y = data.y.cpu().numpy()
+    y, (height, width) = data.y.cpu().numpy(), data.op.block_shape
+    if height != width:
+        raise ValueError(f"a measurement file holds only square blocks, not {height}x{width}")
     with atomic_write(path) as file:
         np.savez(
             file,
             format_version=VERSION,
             y=y[0] if len(y) == 1 else y,
-            phi=data.op.phi.cpu().numpy(),
+            phi=data.op.phi.flatten(1).cpu().numpy(),
             size=np.array(data.size, np.int64),
             order=data.op.order,
             data_range=float(data.data_range),

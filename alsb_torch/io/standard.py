@@ -3,8 +3,9 @@
 from pathlib import Path
 
 from ..sensing import BlockCS
-from .foreign import Hints, read_operator
+from .foreign import read_operator
 from .guards import FileError, Limits, describe
+from .hints import Hints
 
 # Rounding the subrate does not always give these.
 ROWS = {0.01: 10, 0.04: 43, 0.1: 109, 0.25: 272, 0.3: 327, 0.4: 436, 0.5: 545}

@@ -44,7 +44,7 @@ class DataTerm:
 
     Attributes:
         subrate: independent measurements per pixel.
-        noise: the noise's standard deviation, as if Φ had rows of unit norm.
+        noise: the noise's standard deviation, as if Φ measured detail with a gain of 1.
     """
 
     def __init__(
@@ -54,7 +54,8 @@ class DataTerm:
         phi = (masks := op.masks).flatten(1)  # it is factored on its own device
         gram = double_gram(phi)
         energies = gram.diagonal()
-        self.noise = noise_std / float(energies.detach().mean()) ** 0.5
+        self._op = op
+        self.noise = self._factored_noise = noise_std and noise_std / op.detail_gain()
         scales = torch.where(energies > 0, energies, energies.mean())
         lower = torch.linalg.cholesky(gram + torch.diag(_RIDGE * scales))
         self.subrate = int((lower.diagonal() ** 2 > 1e3 * _RIDGE * scales).sum()) / phi.shape[1]
@@ -79,6 +80,12 @@ class DataTerm:
             for r in self.regions
         ]
         return part
+
+    def assuming(self, noise_std: float) -> "DataTerm":
+        """Return the data term for other noise, without factoring Φ again."""
+        other = copy.copy(self)
+        other.noise = noise_std / self._op.detail_gain()
+        return other
 
     def assemble(self, blocks: list[Tensor]) -> Tensor:
         """Join each region's blocks into ``(batch, H, W)``."""
@@ -106,7 +113,8 @@ class DataTerm:
         if not self.noise:
             return 0.0
         error = 1.35 * sigma * (self.noise / (10 / 255)) ** 0.35
-        return max((1 + (self.noise / error) ** 2) / (1 + (self.noise / PRIOR_ERROR) ** 2) - 1, 0)
+        in_factor = 1 + (self._factored_noise / PRIOR_ERROR) ** 2
+        return max((1 + (self.noise / error) ** 2) / in_factor - 1, 0)
 
     def fit(self, image: Tensor) -> Tensor:
         """Move a finished estimate towards the measurements, as far as their noise justifies."""

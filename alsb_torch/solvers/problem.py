@@ -1,6 +1,6 @@
-"""From a caller's arguments to a batch in [0, 1] and back: what all methods share."""
+"""From a caller's arguments to batches in [0, 1] and back: what all methods share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -9,11 +9,12 @@ from torch import Tensor
 
 from .. import checks, memory
 from ..config import BACKENDS
-from ..precision import no_autocast, working_dtype
+from ..precision import no_autocast
 from ..sensing import BlockCS
 from ..sparse import backends
 from .data import DataTerm
 from .starts import linear_start
+from .units import Calibration, denormalise, normalise
 
 _MARGIN = 0.25  # by which a block's estimated mean may leave the range before we object
 _FARTHEST = 0.65  # in root mean square from mid-grey; no image in [0, 1] is beyond 0.5
@@ -22,70 +23,89 @@ _ABSURD = 1e12  # times the range: float32 could not hold the squares of such va
 
 @dataclass(frozen=True)
 class Problem:
-    """A recovery, ready to be solved."""
+    """The recovery of a batch of images in [0, 1], ready to be solved."""
 
+    y: Tensor
+    op: BlockCS
+    noise_std: float
     data: DataTerm
     start: Tensor  # (batch, H, W), the linear estimate
-    in_range: bool  # whether the images can be taken to lie in [0, 1]
     backend: str
-    leading: tuple[int, ...]  # the axes that were flattened into the batch
-    restore: Callable[[Tensor], Tensor]  # gives a batch the caller's shape, units and device
+
+    @classmethod
+    def pose(
+        cls, y: Tensor, op: BlockCS, size: tuple[int, int], noise_std: float, backend: str
+    ) -> "Problem":
+        """Factor the operator and make the linear estimate."""
+        backend = backends.prefer(backend, y)
+        data = DataTerm(y, op, size, noise_std, packed=backend == "numba")
+        return cls(y, op, noise_std, data, linear_start(data), backend)
+
+    def check_range(self, units: Calibration) -> list[bool]:
+        """Tell for each image whether it may lie in its stated range, and warn if one does not."""
+        start = self.start.detach()
+        if start.is_meta or not units.bounded:
+            return [True] * len(start)
+        means = F.avg_pool2d(start, list(map(min, self.op.block_shape, start.shape[1:])))
+        spreads = torch.linalg.vector_norm(start - 0.5, dim=(1, 2)) / start[0].numel() ** 0.5
+        lows, highs, distances = torch.stack([*means.flatten(1).aminmax(dim=1), spreads]).tolist()
+        inside = [
+            low >= -_MARGIN and high <= 1 + _MARGIN and distance <= _FARTHEST
+            for low, high, distance in zip(lows, highs, distances, strict=True)
+        ]
+        low, high = (units.black + value * units.data_range for value in (min(lows), max(highs)))
+        if not all(inside) or (units.data_range > 2 and 0 < high <= 1 + _MARGIN):
+            checks.warn(
+                f"data_range is {units.data_range:g}, but the image's block means run from "
+                f"{low:.3g} to {high:.3g}, and it is not clamped. The result may be poor unless "
+                'the pixels span about [0, data_range]; data_range="auto" finds their range'
+            )
+        return inside
 
 
-def _check_range(start: Tensor, block: tuple[int, int], data_range: float) -> bool:
-    """Warn if the data does not suit ``data_range``; tell whether it lies within it."""
-    if start.is_meta:
-        return True
-    means = F.avg_pool2d(start.detach(), list(map(min, block, start.shape[1:])))
-    spread = (
-        torch.linalg.vector_norm(start.detach() - 0.5, dim=(1, 2)).max() / start[0].numel() ** 0.5
-    )
-    low, high, distance = torch.stack([*means.aminmax(), spread]).tolist()
-    inside = low >= -_MARGIN and high <= 1 + _MARGIN and distance <= _FARTHEST
-    if not inside or (data_range > 2 and 0 < high * data_range <= 1 + _MARGIN):
-        checks.warn(
-            f"data_range is {data_range:g}, but the image's block means run from "
-            f"{low * data_range:.3g} to {high * data_range:.3g}; the result will be poor unless "
-            "the pixels span about [0, data_range]"
+class Readings:
+    """A caller's measurements, checked.
+
+    Attributes:
+        batch: ``y`` with its leading axes flattened into one.
+        leading: those axes.
+    """
+
+    def __init__(self, y: Tensor, op: BlockCS, size: tuple[int, int] | None) -> None:
+        if not isinstance(op, BlockCS):
+            raise TypeError(f"op must be a BlockCS, got {type(op).__name__}")
+        y, self.size = op.check(y, size)
+        self._gain = checks.finite("phi", op.phi)
+        if not self._gain and not op.phi.is_meta:
+            raise ValueError("phi must measure something, got all zeros")
+        self.op, self.leading = op, y.shape[:-3]
+        self.batch = y.reshape(-1, *y.shape[-3:])
+
+    def pose(
+        self, calibrations: Sequence[Calibration], device: torch.device, backend: str
+    ) -> list[Problem]:
+        """Return a problem for each calibration: there is one for all images, or one for each."""
+        problems = []
+        for y, units in zip(self.batch.chunk(len(calibrations)), calibrations, strict=True):
+            if (peak := checks.finite("y", y)) > _ABSURD * self._gain * units.data_range:
+                raise ValueError(f"y reaches {peak:g}, far beyond data_range {units.data_range:g}")
+            y = normalise(y.to(device), self.op, self.size, units)
+            noise_std = units.noise_std / units.data_range
+            problems.append(Problem.pose(y, self.op, self.size, noise_std, backend))
+        return problems
+
+    def restore(self, images: Sequence[Tensor], calibrations: Sequence[Calibration]) -> Tensor:
+        """Give the problems' results the caller's shape, units and device."""
+        pairs = zip(images, calibrations, strict=True)
+        parts = [denormalise(*pair, self.batch.dtype).to(self.batch.device) for pair in pairs]
+        return (parts[0] if len(parts) == 1 else torch.cat(parts)).reshape(
+            *self.leading, *self.size
         )
-    return inside
 
-
-def solve(
-    method: Callable[[Problem], Tensor],
-    y: Tensor,
-    op: BlockCS,
-    size: tuple[int, int] | None,
-    data_range: float,
-    noise_std: float,
-    backend: str,
-) -> Tensor:
-    """Check the arguments, and return ``method``'s result as ``(..., H, W)``."""
-    if not isinstance(op, BlockCS):
-        raise TypeError(f"op must be a BlockCS, got {type(op).__name__}")
-    y, shape = op.check(y, size)
-    data_range = checks.number("data_range", data_range, positive=True)
-    noise_std = checks.number("noise_std", noise_std)
-    checks.choice("backend", backend, BACKENDS)
-    gain = checks.finite("phi", op.phi)
-    if not gain and not op.phi.is_meta:
-        raise ValueError("phi must measure something, got all zeros")
-    if (peak := checks.finite("y", y)) > _ABSURD * gain * data_range:
-        raise ValueError(f"y reaches {peak:g}, far beyond data_range {data_range:g}")
-    if y.numel() == 0:
-        return y.new_zeros(*y.shape[:-3], *shape)
-
-    def restore(images: Tensor) -> Tensor:
-        scaled = (images * data_range).to(y.dtype).to(y.device)
-        return scaled.reshape(*y.shape[:-3], *shape)
-
-    def run(device: torch.device, name: str) -> Tensor:
-        batch = y.to(device).to(working_dtype(y)).reshape(-1, *y.shape[-3:]) / data_range
-        name = backends.prefer(name, batch)
-        data = DataTerm(batch, op, shape, noise_std / data_range, packed=name == "numba")
-        start = linear_start(data)
-        in_range = _check_range(start, op.block_shape, data_range)
-        return restore(method(Problem(data, start, in_range, name, y.shape[:-3], restore)))
-
-    with no_autocast(y.device):
-        return memory.with_cpu_fallback(run, y.device, backend)
+    def solve(self, method: Callable[[torch.device, str], Tensor], backend: str) -> Tensor:
+        """Return ``method(device, backend)``, in full precision and wherever it fits in memory."""
+        checks.choice("backend", backend, BACKENDS)
+        if not len(self.batch):
+            return self.batch.new_zeros(*self.leading, *self.size)
+        with no_autocast(self.batch.device):
+            return memory.with_cpu_fallback(method, self.batch.device, backend)

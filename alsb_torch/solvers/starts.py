@@ -31,7 +31,7 @@ def _packed(height: int, width: int, dtype: torch.dtype) -> Multiplier:
     return Multiplier(_matrix(height, width, dtype), packed=True)
 
 
-def _times_covariance(rows: Tensor, height: int, width: int, packed: bool) -> Tensor:
+def times_covariance(rows: Tensor, height: int, width: int, packed: bool) -> Tensor:
     """Multiply ``(M, height * width)`` by the pixel covariance, which is a convolution."""
     if height * width <= _SMALL:
         if packed:
@@ -52,7 +52,7 @@ def _estimate(region: Region) -> Tensor:
     found = region.measurements
 
     def covary(rows: Tensor) -> Tensor:
-        return _times_covariance(rows, *region.cut.shape, region.packed)
+        return times_covariance(rows, *region.cut.shape, region.packed)
 
     parts = (covary(rows).add(rows, alpha=-(PRIOR_ERROR**2)) for rows in region.basis.split(512))
     system = to_double(torch.cat([region.measure(part) for part in parts]))

@@ -21,8 +21,9 @@ from lab_files import OCTAVE, rezip, save_sheets, save_v73
 from support import ROOT, portrait
 
 from alsb_torch.io.arrays import open_arrays
-from alsb_torch.io.foreign import Hints, read_any
+from alsb_torch.io.foreign import read_any
 from alsb_torch.io.guards import FileError, Limits
+from alsb_torch.io.hints import Hints
 from alsb_torch.io.images import read_image
 
 IMAGES = ["a.png", "a.jpg", "a.tif", "a.bmp", "a.webp", "a.ppm", "deep.png", "deep.tif"]
@@ -56,7 +57,7 @@ def read(path, name):
     if name in IMAGES:
         return read_image(path, limits, lambda note: None).pixels
     phi = path.with_name("phi.npy") if name.startswith("y.") else None
-    hints = Hints() if name == "ours.npz" else Hints(phi=phi, size=(2, 4), data_range=1)
+    hints = Hints() if name == "ours.npz" else Hints(phi=phi, size=(2, 4))
     return read_any(path, hints, limits, lambda note: None).y.numpy()
 
 

@@ -10,8 +10,9 @@ import torch
 from support import ROOT, photo, psnr, randn
 
 import alsb_torch as alsb
-from alsb_torch.io.foreign import Hints, read_any
+from alsb_torch.io.foreign import read_any
 from alsb_torch.io.guards import FileError, Limits
+from alsb_torch.io.hints import Hints
 
 X, PHI = photo(16, 24).double(), randn(20, 64).double()
 GRID = alsb.BlockCS(PHI)(X).numpy()  # (2, 3, 20)
@@ -23,11 +24,9 @@ def read(path, limits=None, **hints):
     return read_any(path, Hints(**hints), limits or Limits(), lambda note: None)
 
 
-def assert_measures_x(data):
+def assert_measures_x(data, white=1):
     assert data.size == (16, 24)
-    torch.testing.assert_close(
-        data.op(X * data.data_range)[None], data.y.double(), atol=1e-2, rtol=1e-5
-    )
+    torch.testing.assert_close(data.op(X * white)[None], data.y.double(), atol=1e-2, rtol=1e-5)
 
 
 def save_v73(path, variables):
@@ -77,8 +76,8 @@ def test_matlab_files(tmp_path, kind):
             variables["Phi"] = scipy.sparse.csc_matrix(PHI)
         scipy.io.savemat(str(path), variables, appendmat=False, do_compression=kind != "v5")
     data = read(path, size=(16, 24))
-    assert (data.op.order, data.data_range) == ("column", 255)
-    assert_measures_x(data)
+    assert data.op.order == "column"
+    assert_measures_x(data, 255)
 
 
 @pytest.mark.parametrize(
@@ -116,13 +115,12 @@ def test_separate_files_and_other_names(tmp_path):
         ({"y": GRID, "Y": GRID, "A": PHI}, {}, "'Y' or 'y'.*--y-name"),
         ({"y": GRID, "A": PHI, "phi": PHI}, {}, "'phi' or 'A'.*--phi-name"),
         ({"y": GRID}, {}, "--phi"),
-        ({"b": GRID, "A": PHI}, {}, "'b'.*--y-name"),
+        ({"b": GRID, "c": -GRID, "A": PHI}, {}, "'b' or 'c'.*--y-name"),
         ({"y": MATLAB_Y, "A": PHI}, {}, "--size"),
         ({"y": MATLAB_Y, "A": PHI}, {"size": (32, 32)}, "16 blocks.*holds 6"),
         ({"y": MATLAB_Y[:6], "A": PHI[:6]}, {"size": (16, 24)}, "--y-layout"),
         ({"y": GRID, "A": PHI[:19]}, {}, r"y \(2x3x20\) does not fit Phi \(19x64\)"),
         ({"y": GRID, "A": PHI[:, :60]}, {}, "20x60"),
-        ({"y": 8 * GRID, "A": PHI}, {}, "--data-range"),
         ({"y": GRID * np.nan, "A": PHI}, {}, "'y' holds NaN"),
         ({"y": GRID * 1j, "A": PHI}, {}, "complex"),
     ],

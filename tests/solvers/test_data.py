@@ -68,6 +68,6 @@ def test_one_block_may_cover_the_image():
 
 def test_the_covariance_by_fft_is_the_matrix(monkeypatch):
     rows = randn(20, 35).double()
-    expected = starts._times_covariance(rows, 5, 7, packed=False)
+    expected = starts.times_covariance(rows, 5, 7, packed=False)
     monkeypatch.setattr(starts, "_SMALL", 0)
-    torch.testing.assert_close(starts._times_covariance(rows, 5, 7, packed=False), expected)
+    torch.testing.assert_close(starts.times_covariance(rows, 5, 7, packed=False), expected)

@@ -1,0 +1,1 @@
+"""Finding white, offset, noise and order from the measurements alone."""

@@ -1,0 +1,76 @@
+"""Whether an image really lies in its range, so that clamping it helps.
+
+The linear start overshoots at the edges of an image that is within the range, too, and such an
+image gains most from the clamp. So the start only raises the question; held-out readings settle it.
+"""
+
+import math
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..config import CALIBRATION
+from ..solvers.problem import Problem
+from ..solvers.stages import Bounds
+from ..solvers.units import Calibration
+from . import holdout
+
+
+def nominal_bounds(units: Calibration) -> Bounds:
+    """Return what a calibration claims: that light is not negative, and maybe that white holds."""
+    if units.bounded:
+        return Bounds(0.0, 1.0)
+    return Bounds() if units.black else Bounds(0.0)
+
+
+def _excess(images: Tensor, bounds: Bounds, side: int) -> Tensor:
+    """Return how far the means of small squares lie beyond the bounds."""
+    window = [min(side, n) for n in images.shape[1:]]
+    means = F.avg_pool2d(images, window, -(-side // 2))
+    return torch.maximum(bounds.low - means, means - bounds.high)
+
+
+def _is_harmed(
+    problem: Problem, images: list[int], places: list[tuple[float, float]], bounds: Bounds
+) -> Tensor:
+    """Recover each image around a place ``(down, across)`` in [0, 1], with and without bounds."""
+    grid = problem.y.shape[1], problem.y.shape[2]
+    shape = holdout.window(problem.op, CALIBRATION.clamp_pixels, grid)
+    parts = [
+        holdout.crop(problem.y[image], (int(down * grid[0]), int(across * grid[1])), shape)
+        for image, (down, across) in zip(images, places, strict=True)
+    ]
+    trial = holdout.Trial(torch.stack(parts), problem.op, problem.noise_std, problem.backend)
+    clamped, free = (trial.recover(choice) for choice in (bounds, Bounds()))
+    misses = trial.misses(free)
+    harm = trial.misses(clamped) - misses
+    # Both are in standard errors: how much worse the clamp predicts, and how far the image strays.
+    worse = harm.sum(1) / harm.norm(dim=1).clamp(min=1e-20)
+    error = misses.mean(1).sqrt() / problem.op.row_norm()
+    strays = _excess(free, bounds, 8).amax((1, 2)) / error.clamp(min=1e-4)
+    return worse + strays.clamp(min=0) * (worse > 0) > CALIBRATION.clamp_evidence
+
+
+@torch.no_grad()
+def safe_bounds(problem: Problem, units: Calibration, plausible: list[bool]) -> Bounds:
+    """Return the bounds, lifted for each image that is not ``plausible`` or that they harm."""
+    bounds, start, subrate = nominal_bounds(units), problem.start, problem.data.subrate
+    if start.is_meta or bounds == Bounds():
+        return bounds
+    # The more is measured, the smaller and the fainter the things that the start shows truly.
+    excess = _excess(start, bounds, min(max(math.ceil(5 * (1 - subrate)), 1), 4))
+    margin = max(CALIBRATION.clamp_margin * (0.55 - subrate), 1 / 255)
+    worst, at = (found.tolist() for found in excess.flatten(1).max(1))
+    suspects = [i for i, inside in enumerate(plausible) if inside and worst[i] > margin]
+    kept = list(plausible)
+    if suspects and len(problem.op.phi) >= holdout.SHARE:
+        height, width = excess.shape[1:]
+        places = [(at[i] // width / height, at[i] % width / width) for i in suspects]
+        harmed = _is_harmed(problem, suspects, places, bounds).tolist()
+        for image, is_harmed in zip(suspects, harmed, strict=True):
+            kept[image] = not is_harmed
+    if all(kept) or not any(kept):
+        return bounds if all(kept) else Bounds()
+    slack = start.new_tensor([0.0 if keep else math.inf for keep in kept])[:, None, None]
+    return Bounds(bounds.low - slack, bounds.high + slack)

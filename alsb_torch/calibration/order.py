@@ -1,0 +1,51 @@
+"""Which way of reading a file gives a natural picture: its blocks' shape, and their order."""
+
+import torch
+from torch import Tensor
+
+from ..config import CALIBRATION
+from ..precision import matmul
+from ..sensing import BlockCS, from_blocks
+from ..solvers.starts import times_covariance
+from .sketch import sketch
+
+_BLOCKS = 1024  # that are enough to judge by
+_UNKNOWN = 1e3  # the variance of a brightness or an offset, next to a pixel's
+_PADDING = 0.25  # what a pixel of padding that is not zero counts, next to a step at a seam
+
+
+def surprise(y: Tensor, masks: Tensor) -> float:
+    """Return how unlikely ``(blocks, M)`` readings are through these masks, in nats a reading.
+
+    It is the negative log-likelihood under the linear start's model of images, with each block's
+    contrast fitted. Only differences mean anything. Transposing the masks changes nothing.
+    """
+    y, rows = y[:: -(-len(y) // _BLOCKS)].double(), masks.flatten(1).float()
+    rows = rows / rows.square().sum(1).mean().sqrt()
+    free = torch.stack([rows.double().sum(1), torch.ones_like(y[0])], 1)
+    y = y - (free @ torch.linalg.pinv(free, rtol=1e-6) @ y.mean(0))
+    covariance = matmul(
+        times_covariance(rows, masks.shape[1], masks.shape[2], False), rows.T
+    ).double()
+    covariance += _UNKNOWN * free @ free.T
+    covariance.diagonal().add_(CALIBRATION.assumed_noise**2)
+    factor = torch.linalg.cholesky(covariance)
+    energies = torch.linalg.solve_triangular(factor, y.T, upper=False).square().mean(0)
+    energies = energies + 1e-6 * energies.mean() + torch.finfo(energies.dtype).tiny
+    return float(energies.log().mean() / 2 + factor.diagonal().log().mean())
+
+
+def block_pictures(y: Tensor, masks: Tensor) -> Tensor:
+    """Estimate each block alone: ``(channels, blocks, M)`` to ``(channels, blocks, h, w)``."""
+    shape = masks.shape[1], masks.shape[2]
+    rough = sketch(y.flatten(0, 1)[:, None, None], BlockCS(masks), shape, None, "auto")
+    return (rough.image + rough.level).unflatten(0, y.shape[:2])
+
+
+def seams(blocks: Tensor, size: tuple[int, int]) -> float:
+    """Return how badly ``(channels, rows, cols, h, w)`` blocks join up to an image of this size."""
+    down = blocks[:, 1:, :, 0] - blocks[:, :-1, :, -1]
+    across = blocks[:, :, 1:, :, 0] - blocks[:, :, :-1, :, -1]
+    image = from_blocks(blocks.flatten(-2), *blocks.shape[-2:])
+    padding = image[:, size[0] :].abs().sum() + image[:, :, size[1] :].abs().sum()
+    return float(down.abs().sum() + across.abs().sum() + _PADDING * padding)

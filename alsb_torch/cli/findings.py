@@ -1,0 +1,66 @@
+"""Calibrating a file as far as the flags and the file leave it open, and saying what was found."""
+
+import argparse
+from dataclasses import fields
+
+from ..calibration.detector import Known, Survey, survey
+from ..calibration.exposure import usual_white
+from ..io.guards import Note
+from ..io.measurements import Capture, Measurements
+from ..methods import Method
+from ..solvers.units import Calibration
+
+_SIGNS = {"positive": 1, "negative": -1}
+
+
+def known(args: argparse.Namespace, data: Capture, is_image: bool) -> Known:
+    """Return what the flags say, and failing that what a file of our own says."""
+    white = None if is_image and args.data_range != "auto" else args.data_range
+    given = {"black": args.black, "white": white, "noise_std": args.noise_std}
+    given |= {"offset": args.offset, "sign": _SIGNS.get(args.polarity)}
+    if isinstance(data, Measurements):
+        stored = {"white": data.data_range, "noise_std": data.noise_std, "offset": 0.0, "sign": 1}
+        given |= {name: value for name, value in stored.items() if given[name] is None}
+    return Known(**{name: None if value == "auto" else value for name, value in given.items()})
+
+
+def _lines(found: Survey, given: Known, detail_gain: float) -> list[str]:
+    units, lines = found.calibration, []
+    if given.offset is None and not found.sees_offset:
+        lines.append(
+            "undecided: every mask passes the same light, so an offset in the readings would look "
+            "like brightness; give --offset if there is one"
+        )
+    elif given.offset is None:
+        amount = f"an offset of {units.offset:.6g}, now removed" if units.offset else "no offset"
+        lines.append(f"inferred: the readings have {amount} (--offset)")
+    if given.sign is None and not found.sees_sign:
+        lines.append(
+            "undecided: the picture has values of both signs, so the gain is taken to be positive; "
+            "if it comes out as a negative, give --polarity negative"
+        )
+    elif given.sign is None:
+        kind = "positive" if units.sign > 0 else "negative, now turned round"
+        lines.append(f"inferred: the gain is {kind} (--polarity)")
+    if not found.sees_level:
+        lines.append("undecided: Phi is blind to a block's mean, so the brightness is arbitrary")
+    if given.white is None:
+        white = f"{units.white:.5g}" if units.bounded else f"no more than about {units.white:.2g}"
+        lines.append(
+            f"inferred: pixels run from {units.black:.3g} to {white} (--black, --data-range)"
+        )
+    if given.noise_std is None:
+        grey = 255 * units.noise_std / (units.data_range * detail_gain)
+        amount = f"about {units.noise_std:.2g}, or {grey:.2g} grey levels" if grey else "negligible"
+        lines.append(f"inferred: the noise is {amount} (--noise-std)")
+    return lines
+
+
+def calibrate(data: Capture, given: Known, method: Method, note: Note) -> Calibration:
+    """Find what is not given, on the method's device. Colour channels share one detector."""
+    y = data.y if method.device.type == "mps" else data.y.to(method.device)
+    found = survey(y, data.op, data.size, given, method.backend, usual_white)
+    if any(getattr(given, field.name) is None for field in fields(given)[1:]):
+        for line in _lines(found, given, data.op.detail_gain()):
+            note(line)
+    return found.calibration

@@ -1,0 +1,77 @@
+"""How a detector's readings relate to an image in [0, 1]."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .. import checks
+from ..precision import convert, to_double, working_dtype
+from ..sensing import BlockCS
+
+
+@dataclass(frozen=True, kw_only=True)
+class Calibration:
+    """What is known of the readings ``y = sign · op(x) + offset + noise``, in their units.
+
+    Attributes:
+        black, white: the values of x that stand for black and white.
+        noise_std: the noise's standard deviation.
+        offset: a constant in every reading, such as a dark current.
+        sign: 1, or -1 behind an inverting amplifier.
+        bounded: whether x is known not to pass ``white``; an estimate of white is no bound.
+    """
+
+    black: float = 0.0
+    white: float = 1.0
+    noise_std: float = 0.0
+    offset: float = 0.0
+    sign: int = 1
+    bounded: bool = True
+
+    def __post_init__(self) -> None:
+        for name in ("black", "white", "offset"):
+            checks.real(name, getattr(self, name))
+        checks.number("noise_std", self.noise_std)
+        if self.white <= self.black:
+            raise ValueError(f"white ({self.white:g}) must lie above black ({self.black:g})")
+        if self.sign not in (1, -1):
+            raise ValueError(f"sign must be 1 or -1, got {self.sign!r}")
+
+    @property
+    def data_range(self) -> float:
+        """The distance from black to white."""
+        return self.white - self.black
+
+
+def stated(data_range: object, noise_std: object, calibration: Calibration | None) -> Calibration:
+    """Return the calibration that a caller's arguments state, in one way or the other."""
+    if calibration is None:
+        white = checks.number("data_range", data_range, positive=True)
+        return Calibration(white=white, noise_std=checks.number("noise_std", noise_std))
+    if not isinstance(calibration, Calibration):
+        raise TypeError(f"calibration must be a Calibration, got {calibration!r}")
+    if (data_range, noise_std) != (1.0, 0.0):
+        raise ValueError("give either calibration, or data_range and noise_std")
+    return calibration
+
+
+def flat_response(op: BlockCS, size: tuple[int, int], like: Tensor) -> Tensor:
+    """Return the readings of an image of ones, with the dtype and the device of ``like``."""
+    return op(like.new_ones(size))
+
+
+def normalise(y: Tensor, op: BlockCS, size: tuple[int, int], units: Calibration) -> Tensor:
+    """Return the readings that the image would give if it ran from 0 to 1."""
+    scale, like = units.sign * units.data_range, y.new_empty(0, dtype=working_dtype(y))
+    if not (units.offset or units.black):
+        return y.to(like.dtype) / scale
+    wide = to_double(y)  # what is taken away may dwarf what is left
+    black = units.sign * units.black * flat_response(op, size, wide)
+    return convert((wide - black - units.offset) / scale, like)
+
+
+def denormalise(images: Tensor, units: Calibration, dtype: torch.dtype) -> Tensor:
+    """Undo :func:`normalise` for the images."""
+    scaled = images * units.data_range
+    return (scaled + units.black if units.black else scaled).to(dtype)

@@ -1,0 +1,102 @@
+"""White, offset, sign and noise from the readings."""
+
+from dataclasses import replace
+
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from support import SHARED, needs_data, photo, psnr, randn, read_grey, short
+
+import alsb_torch as alsb
+
+OP, X = alsb.BlockCS.gaussian(0.3, 16), photo(96, 112)
+Y = OP(X)
+MASKS = alsb.BlockCS(randn(400, 32, 32) > 0)
+
+
+@settings(max_examples=10)
+@given(st.floats(-6, 6), st.sampled_from([1, -1]), st.sampled_from([0, 0.2, -3, 1000]))
+def test_any_gain_sign_and_offset_are_found(exponent, sign, offset):
+    gain = 10**exponent
+    y = gain * (sign * Y.double() + offset)
+    found = alsb.calibrate(y, OP, noise_std=0.0)
+    assert (found.sign, found.black, found.bounded) == (sign, 0, False)
+    assert found.offset / gain == pytest.approx(offset, abs=0.002) and (offset or not found.offset)
+    assert 1 < found.white / gain < 1.6
+    result = alsb.recover(y.float(), OP, preset="fast", data_range="auto")
+    assert psnr(result / gain, X) > psnr(alsb.recover(Y, OP, preset="fast"), X) - 0.4
+
+
+@pytest.mark.parametrize("levels", [0, 5, 10, 20])
+@pytest.mark.parametrize(("op", "x"), [(OP, X), (MASKS, photo(32, 32, 100, 110))])
+def test_the_noise_is_found(op, x, levels):
+    unit = op.detail_gain() / 255
+    found = alsb.calibrate(op(x) + levels * unit * randn(*op(x).shape), op).noise_std / unit
+    assert found == pytest.approx(levels, abs=3, rel=0.3)
+
+
+def test_more_readings_than_pixels_show_their_noise_exactly():
+    op, x = alsb.BlockCS(randn(400, 12, 12) > 0), photo(12, 12, 100, 110)
+    assert alsb.calibrate(op(x), op).noise_std == 0
+    noisy = op(x) + 0.2 * randn(1, 1, 400)
+    assert alsb.calibrate(noisy, op).noise_std == pytest.approx(0.2, rel=0.3)
+
+
+@pytest.mark.parametrize("shift", [-0.5, 30.0])
+def test_a_picture_off_zero_keeps_its_units(shift):
+    result = alsb.recover(OP(X + shift), OP, preset="fast", data_range="auto")
+    assert psnr(result - shift, X) > psnr(alsb.recover(Y, OP, preset="fast"), X) - 0.4
+
+
+def test_each_image_has_its_own_calibration_and_a_caller_can_read_it():
+    y, seen = torch.stack([1e-3 * Y, 50 * (Y + 0.05 * randn(*Y.shape))]), []
+    model = alsb.ALSB(OP, short(), "auto", "auto")
+    result = model(y.requires_grad_(), callback=seen.append)
+    assert seen[0].calibrations == tuple(alsb.calibrate(one, OP) for one in y)
+    assert seen[0].dictionary.shape[0] == 2 and torch.equal(seen[-1].image, result)
+    for one, units, image in zip(y, seen[0].calibrations, result, strict=True):
+        assert torch.equal(alsb.recover(one, OP, preset=short(), calibration=units), image)
+    (slope,) = torch.autograd.grad(result.sum(), y)
+    assert slope.isfinite().all() and slope.flatten(1).any(1).all()
+
+
+@pytest.mark.parametrize("level", [0.0, 0.4, -2.0])
+@pytest.mark.parametrize(("size", "subrate"), [((1, 1), 0.5), ((20, 35), 0.3), ((40, 40), 0.01)])
+def test_flat_images_come_back_flat(level, size, subrate):
+    op = alsb.BlockCS.gaussian(subrate, 16)
+    result = alsb.recover(op(torch.full(size, level)), op, size, short(), "auto", "auto")
+    torch.testing.assert_close(result, torch.full(size, abs(level)), atol=0.05 * abs(level), rtol=0)
+
+
+def test_a_calibration_serves_the_baselines_too():
+    units = alsb.Calibration(white=4.0, offset=2.0, sign=-1)
+    result = alsb.baselines.tv(2 - 4 * Y, OP, calibration=units)
+    assert psnr(result / 4, alsb.baselines.tv(Y, OP).clamp(0, 1)) > 70
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: alsb.recover(Y, OP, data_range="automatic"), 'data_range.*"auto".*automatic'),
+        (lambda: alsb.ALSB(OP, noise_std=None), "noise_std.*None"),
+        (lambda: alsb.recover(Y, OP, None, "fast", 2, calibration=alsb.Calibration()), "either"),
+        (lambda: alsb.recover(Y, OP, calibration=3), "calibration.*3"),
+        (lambda: alsb.Calibration(black=2.0), "white.*black"),
+        (lambda: replace(alsb.Calibration(), sign=0), "sign.*0"),
+        (lambda: alsb.calibrate(Y[None][:0], OP), "at least one"),
+    ],
+)
+def test_bad_arguments_are_named(call, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        call()
+
+
+@needs_data
+@pytest.mark.parametrize("levels", [0, 5, 20])
+def test_auto_loses_little_on_photographs(levels):
+    x = torch.stack([read_grey(path) for path in sorted(SHARED.glob("photos/*"))[1::12]])
+    op = alsb.BlockCS.gaussian(0.25)
+    y = op(x) + levels / 255 * randn(*op(x).shape)
+    told = psnr(alsb.recover(y, op, (180, 180), "fast", noise_std=levels / 255), x)
+    assert psnr(alsb.recover(y, op, (180, 180), "fast", "auto", "auto"), x) > told - 0.25
