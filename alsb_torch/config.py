@@ -226,19 +226,24 @@ class CALIBRATION:
     offset_size = 1  # and this many in each block, since like blocks are not independent
     headroom = 1.4  # the start is blurred, and too low a white does more harm than too high
     pedestal = 0.5  # of the span: a picture that lies this far above zero has another black
+    slope = 3.4  # in the smooth model, power falls with this power of the frequency
+    line_slope = 2.8  # and for blocks that are lines, with this
+    fine_share = 0.8  # of its directions; strong edges rule the coarsest, and they are left out
     least_noise = 0.5 / 255  # below it, the noise is taken to be none
     noise_pixels = 160**2  # of the part on which noise levels are tried
     noise_shares = (0.7, 0.45, 0.15)  # the levels below the smooth model's guess
-    noise_evidence = 0.01  # a difference in their errors that is more than chance
-    noise_part = 0.6  # of the miss on held-out readings: noise below it is doubted,
-    noise_doubt = 0.2  # by this share of the error for each unit that it falls short
-    noise_overrule = 0.12  # the gain that it takes to go above the guess,
-    enough_blocks = 8  # which is tried only with fewer blocks than this
+    noise_chance = 0.28  # over the root of the readings: by which their errors differ by chance
+    noise_part, noise_whole = 0.48, 0.65  # of the miss: noise is doubted below, believed towards
+    noise_doubt = 25, 60  # by so many times chance for each unit of the difference
+    noise_higher = 0.6  # of that miss: a level above the guess,
+    noise_overrule = 0.12  # the gain that it needs,
+    enough_blocks = 8  # and the blocks from which it is not tried
     held_readings, folds = 300, 3  # a small image is tried again until so many were held out
     shape_evidence = 3  # nats by which one shape of block must beat another
-    seam_evidence = 1.5  # blocks' worth of seams by which an order must beat convention's,
+    seam_evidence = 2.5  # blocks' worth of seams by which an order must beat convention's,
     seam_share = 0.02  # and the least share of all seams
-    clamp_margin = 0.13  # the start's overshoot that raises doubt, per unit of subrate below 0.55
+    # Below this subrate, a square of this side raises doubt if it strays by so many grey levels.
+    clamp_doubt = ((0.35, 6, 8), (0.45, 4, 6), (0.6, 4, 2), (0.8, 2, 2), (math.inf, 1, 1))
     clamp_pixels = 128**2  # of the part on which the clamp is then tried
     clamp_evidence = 2.5  # standard errors by which it must do harm
 

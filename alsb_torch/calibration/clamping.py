@@ -11,6 +11,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..config import CALIBRATION
+from ..sensing import BlockCS
+from ..solvers.data import DataTerm
 from ..solvers.problem import Problem
 from ..solvers.stages import Bounds
 from ..solvers.units import Calibration
@@ -22,6 +24,12 @@ def nominal_bounds(units: Calibration) -> Bounds:
     if units.bounded:
         return Bounds(0.0, 1.0)
     return Bounds() if units.black else Bounds(0.0)
+
+
+def _scrutiny(problem: Problem) -> tuple[int, float]:
+    """The more is measured, the smaller and the fainter the things that the start shows truly."""
+    steps = CALIBRATION.clamp_doubt
+    return next((side, grey / 255) for end, side, grey in steps if problem.data.subrate < end)
 
 
 def _excess(images: Tensor, bounds: Bounds, side: int) -> Tensor:
@@ -41,26 +49,31 @@ def _is_harmed(
         holdout.crop(problem.y[image], (int(down * grid[0]), int(across * grid[1])), shape)
         for image, (down, across) in zip(images, places, strict=True)
     ]
-    trial = holdout.Trial(torch.stack(parts), problem.op, problem.noise_std, problem.backend)
+    # Orthonormal rows make the held-out readings independent of the others, whatever Φ is.
+    y, size = problem.op.check(torch.stack(parts), None)
+    data = DataTerm(y, problem.op, size, problem.noise_std, packed=False)
+    (whole,) = data.regions
+    real = (norms := whole.basis.norm(dim=1)) > 0.1 * norms.max()  # dependent rows have faded out
+    rows = BlockCS(whole.basis[real].unflatten(1, whole.cut.shape))
+    trial = holdout.Trial(whole.measurements[..., real], rows, data.noise, problem.backend)
     clamped, free = (trial.recover(choice) for choice in (bounds, Bounds()))
-    misses = trial.misses(free)
+    misses, (side, _) = trial.misses(free), _scrutiny(problem)
     harm = trial.misses(clamped) - misses
     # Both are in standard errors: how much worse the clamp predicts, and how far the image strays.
     worse = harm.sum(1) / harm.norm(dim=1).clamp(min=1e-20)
-    error = misses.mean(1).sqrt() / problem.op.row_norm()
-    strays = _excess(free, bounds, 8).amax((1, 2)) / error.clamp(min=1e-4)
+    error = misses.mean(1).sqrt()
+    strays = _excess(free, bounds, min(2 * side, 8)).amax((1, 2)) / error.clamp(min=1e-4)
     return worse + strays.clamp(min=0) * (worse > 0) > CALIBRATION.clamp_evidence
 
 
 @torch.no_grad()
 def safe_bounds(problem: Problem, units: Calibration, plausible: list[bool]) -> Bounds:
     """Return the bounds, lifted for each image that is not ``plausible`` or that they harm."""
-    bounds, start, subrate = nominal_bounds(units), problem.start, problem.data.subrate
+    bounds, start = nominal_bounds(units), problem.start
     if start.is_meta or bounds == Bounds():
         return bounds
-    # The more is measured, the smaller and the fainter the things that the start shows truly.
-    excess = _excess(start, bounds, min(max(math.ceil(5 * (1 - subrate)), 1), 4))
-    margin = max(CALIBRATION.clamp_margin * (0.55 - subrate), 1 / 255)
+    side, margin = _scrutiny(problem)
+    excess = _excess(start, bounds, side)
     worst, at = (found.tolist() for found in excess.flatten(1).max(1))
     suspects = [i for i, inside in enumerate(plausible) if inside and worst[i] > margin]
     kept = list(plausible)

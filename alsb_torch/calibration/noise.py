@@ -24,7 +24,7 @@ _THIN = 16  # pixels
 
 
 def _smooth_covariance(masks: Tensor) -> Tensor:
-    """Return the readings' covariance for blocks whose power falls with frequency cubed."""
+    """Return the readings' covariance for blocks whose power falls steeply with frequency."""
     height, width = masks.shape[1:]
     spectra = dct_matrix(height, masks) @ masks @ dct_matrix(width, masks).T
     # A thin block's few frequencies across each stand for a wide band.
@@ -33,7 +33,8 @@ def _smooth_covariance(masks: Tensor) -> Tensor:
         4 * torch.sin(torch.arange(n).to(masks) * (torch.pi / 2 / n)) ** 2
         for n in (height * fine[0], width * fine[1])
     )
-    power = F.avg_pool2d((down[None, :, None] + across + 1e-3) ** -1.5, fine)[0]
+    slope = CALIBRATION.slope if min(height, width) > 2 else CALIBRATION.line_slope
+    power = F.avg_pool2d((down[None, :, None] + across + 1e-3) ** (-slope / 2), fine)[0]
     power[0, 0] = 1e7  # the mean is anything
     return (spectra * power).flatten(1) @ spectra.flatten(1).T
 
@@ -47,7 +48,8 @@ def likeliest_noise(y: Tensor, masks: Tensor) -> float:
     y, masks = (to_double(part.detach()).cpu() for part in (y[:: -(-len(y) // _BLOCKS)], masks))
     gain = float(masks.square().sum((1, 2)).mean()) ** 0.5
     values, vectors = torch.linalg.eigh(_smooth_covariance(masks / gain))
-    values, energies = values[:-1].clamp(min=0), (y @ vectors[:, :-1] / gain).square()
+    fine = int(len(values) * CALIBRATION.fine_share)
+    values, energies = values[:fine].clamp(min=0), (y @ vectors[:, :fine] / gain).square()
     contrasts = torch.logspace(-9, 1, 80, dtype=y.dtype, device="cpu")[:, None]
     noises = torch.logspace(-3.5, -0.3, 64, dtype=y.dtype, device="cpu")
 
@@ -59,21 +61,23 @@ def likeliest_noise(y: Tensor, masks: Tensor) -> float:
     return gain * float(weights @ noises / weights.sum())
 
 
-def _weigh(miss: Callable[[float], float], guess: float, is_shaky: bool) -> float:
-    """Correct the model's ``guess`` by the root mean square ``miss`` on held-out readings."""
-    first = miss(guess)
-    # Noise that would be a small part of the miss is more likely texture, and a large part not.
-    doubt = CALIBRATION.noise_doubt * (CALIBRATION.noise_part - min(guess / first, 0.9))
+def _weigh(miss: Callable[[float], float], guess: float, count: int, is_shaky: bool) -> float:
+    """Correct the model's ``guess`` by the root mean square ``miss`` of ``count`` readings."""
+    first, chance = miss(guess), CALIBRATION.noise_chance / min(count, 1000) ** 0.5
+    # Noise that would be a small part of the miss is more likely texture. A large part is hard to
+    # overrule, as held-out readings do not show what too little caution does to the measured ones.
+    short = CALIBRATION.noise_part - min(guess / first, CALIBRATION.noise_whole)
+    doubt = chance * short * CALIBRATION.noise_doubt[short < 0]
     scores = {guess: doubt}
     for share in CALIBRATION.noise_shares:
         scores[share * guess] = score = 2 * math.log(miss(share * guess) / first) + doubt * share
-        if score > min(scores.values()) + 3 * CALIBRATION.noise_evidence:
+        if score > min(scores.values()) + 3 * chance:
             break
-    if is_shaky and (higher := CALIBRATION.noise_part * first) > 1.25 * guess:
+    if is_shaky and (higher := CALIBRATION.noise_higher * first) > 1.25 * guess:
         scores[higher] = 2 * math.log(miss(higher) / first) + doubt + CALIBRATION.noise_overrule
     # Levels that predict about as well are averaged: which of them wins is chance.
     best = min(scores.values())
-    weights = [math.exp((best - score) / CALIBRATION.noise_evidence) for score in scores.values()]
+    weights = [math.exp((best - score) / chance) for score in scores.values()]
     return sum(map(operator.mul, scores, weights)) / sum(weights)
 
 
@@ -95,6 +99,7 @@ def find_noise(y: Tensor, op: BlockCS, size: tuple[int, int], backend: str) -> f
         errors = [trial.misses(trial.recover(Bounds(), noise)) for trial in trials]
         return max(float(torch.cat(errors, 1).mean().sqrt()), 1e-3 * least)
 
+    count = folds * middle.numel() // holdout.SHARE
     # With few blocks, the model has no smooth ones to go by.
-    found = _weigh(miss, guess, is_shaky=rows * columns < CALIBRATION.enough_blocks)
+    found = _weigh(miss, guess, count, is_shaky=rows * columns < CALIBRATION.enough_blocks)
     return found if found >= least else 0.0

@@ -29,11 +29,17 @@ def test_any_gain_sign_and_offset_are_found(exponent, sign, offset):
 
 
 @pytest.mark.parametrize("levels", [0, 5, 10, 20])
-@pytest.mark.parametrize(("op", "x"), [(OP, X), (MASKS, photo(32, 32, 100, 110))])
-def test_the_noise_is_found(op, x, levels):
-    unit = op.detail_gain() / 255
-    found = alsb.calibrate(op(x) + levels * unit * randn(*op(x).shape), op).noise_std / unit
+def test_the_noise_is_found(levels):
+    found = 255 * alsb.calibrate(Y + levels / 255 * randn(*Y.shape), OP).noise_std
     assert found == pytest.approx(levels, abs=3, rel=0.3)
+
+
+@pytest.mark.parametrize("levels", [0, 5, 10, 20])
+def test_one_small_block_comes_within_a_decibel_of_being_told(levels):
+    x, noise = photo(32, 32, 100, 110), levels / 255 * MASKS.detail_gain()
+    y = MASKS(x) + noise * randn(4, 1, 1, 400)  # so few readings make one draw a matter of luck
+    told, found = (alsb.recover(y, MASKS, None, "fast", *s) for s in ((1, noise), ("auto", "auto")))
+    assert psnr(found, x.expand(4, -1, -1)) > psnr(told, x.expand(4, -1, -1)) - 1
 
 
 def test_more_readings_than_pixels_show_their_noise_exactly():
@@ -63,10 +69,12 @@ def test_each_image_has_its_own_calibration_and_a_caller_can_read_it():
 
 @pytest.mark.parametrize("level", [0.0, 0.4, -2.0])
 @pytest.mark.parametrize(("size", "subrate"), [((1, 1), 0.5), ((20, 35), 0.3), ((40, 40), 0.01)])
-def test_flat_images_come_back_flat(level, size, subrate):
+def test_flat_images_come_back_as_if_told(level, size, subrate):
     op = alsb.BlockCS.gaussian(subrate, 16)
-    result = alsb.recover(op(torch.full(size, level)), op, size, short(), "auto", "auto")
-    torch.testing.assert_close(result, torch.full(size, abs(level)), atol=0.05 * abs(level), rtol=0)
+    y, white = op(torch.full(size, level)), abs(level) or 1
+    told = alsb.recover(-y if level < 0 else y, op, size, short(clamp=False), white)
+    found = alsb.recover(y, op, size, short(), "auto", "auto")
+    torch.testing.assert_close(found, told, atol=0.01 * abs(level), rtol=0)
 
 
 def test_a_calibration_serves_the_baselines_too():

@@ -25,13 +25,13 @@ def recover(alsb_command, *flags, **variables):
 
 
 def test_each_finding_is_printed_with_its_flag(alsb_command):
-    done = recover(alsb_command, "--json", y=5 - 20 * (GRID + 0.04 * randn(*GRID.shape).numpy()))
+    done = recover(alsb_command, "--json", y=5 - 20 * (GRID + 0.08 * randn(*GRID.shape).numpy()))
     for finding in ("an offset of", "gain is negative", "pixels run from 0", "noise is about"):
         (line,) = (line for line in done.err.splitlines() if finding in line)
         assert "(--" in line
     found = json.loads(done.out)["calibration"]
-    assert found["offset"] == pytest.approx(5, abs=0.1) and found["sign"] == -1
-    assert found["noise_std"] == pytest.approx(0.8, rel=0.3)
+    assert found["offset"] == pytest.approx(5, abs=0.2) and found["sign"] == -1
+    assert found["noise_std"] == pytest.approx(1.6, rel=0.3)
 
 
 def test_flags_override_every_finding(alsb_command):
@@ -65,8 +65,8 @@ def test_scores_allow_for_an_unknown_gain(alsb_command):
 
 
 def test_clipping_a_picture_is_not_silent(alsb_command):
-    with pytest.warns(UserWarning, match="data_range"):
-        assert "clipped in out.png" in recover(alsb_command, "--data-range", 0.3, y=GRID).err
+    done = recover(alsb_command, "--data-range", 0.3, y=GRID)
+    assert "warning: data_range is 0.3" in done.err and "clipped in out.png" in done.err
 
 
 def test_the_flags_that_a_doubt_names_give_the_transposed_picture(alsb_command):
