@@ -16,8 +16,8 @@ from .config import PRESETS, Config
 
 if TYPE_CHECKING:
     from . import metrics
+    from .operators.blocks import BlockCS
     from .recovery import ALSB, Progress, calibrate, recover
-    from .sensing import BlockCS
     from .solvers.units import Calibration
     from .sparse.codes import Codes
     from .sparse.ksvd import ksvd
@@ -42,7 +42,7 @@ __all__ = [
 # Names load on first use, so that `alsb --help` does not wait for torch.
 _HOMES = {
     "ALSB": "recovery",
-    "BlockCS": "sensing",
+    "BlockCS": "operators.blocks",
     "Calibration": "solvers.units",
     "Codes": "sparse.codes",
     "Progress": "recovery",

@@ -64,7 +64,7 @@ def image_size(value: Any) -> tuple[int, int]:
         ) from None
 
 
-def as_tensor(name: str, value: Any) -> "Tensor":
+def as_tensor(name: str, value: Any, complex_too: bool = False) -> "Tensor":
     """Return a tensor as it is, and a NumPy array as a floating-point tensor of its own."""
     import numpy as np
     import torch
@@ -73,13 +73,14 @@ def as_tensor(name: str, value: Any) -> "Tensor":
         return value
     if not isinstance(value, np.ndarray):
         raise TypeError(f"{name} must be a tensor or a NumPy array, got {type(value).__name__}")
-    if value.dtype.kind not in "biuf":
+    if value.dtype.kind not in "biuf" + "c" * complex_too:
         raise TypeError(f"{name} must hold real numbers, got {value.dtype}")
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries, which a tensor cannot hold")
     width = value.dtype.itemsize
-    width = min(width, 8) if value.dtype.kind == "f" else 4 if width <= 2 else 8
-    return torch.from_numpy(np.array(value, f"f{width}", order="C"))
+    kinds = {"f": f"f{min(width, 8)}", "c": f"c{min(width, 16)}"}
+    dtype = kinds.get(value.dtype.kind, "f4" if width <= 2 else "f8")
+    return torch.from_numpy(np.array(value, dtype, order="C"))
 
 
 def tensor(name: str, value: Any, layout: str) -> "Tensor":

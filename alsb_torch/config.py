@@ -10,7 +10,6 @@ from . import checks
 if TYPE_CHECKING:
     from torch import Tensor
 
-BACKENDS = ("auto", "torch", "numba", "triton")
 BASELINES = ("dwt", "tv", "mh", "cos")
 DICTIONARIES = ("adaptive", "dct")
 ORDERS = ("row", "column")
@@ -216,6 +215,28 @@ PRESETS = MappingProxyType(
         ),
     }
 )
+
+
+class PRIOR:
+    """What the priors of all presets share."""
+
+    residual = 1.15  # K-SVD denoising codes to a residual of so many σ a pixel,
+    blend = 0.1  # and mixes the input back in with this weight over σ
+    guide_rate = 0.3  # of the running mean on which patches are matched
+    falloff = 5.0  # a group's farthest member counts 1 / (1 + falloff) as much as its nearest
+
+
+class DATA:
+    """How far the measurements are trusted. Levels are for images in [0, 1]."""
+
+    rough_error = 30 / 255  # of a first estimate; λ = (noise / rough_error)²
+    final_error = 2.5 / 255  # of a finished one
+    # In the loop it is error_gain · σ · (noise / error_noise) ** error_power.
+    error_gain, error_noise, error_power = 1.35, 10 / 255, 0.35
+    # For the linear start, two pixels have the covariance variance · (correlation ** distance + 1).
+    correlation, variance = 0.95, 0.04
+    margin = 0.25  # by which a block's estimated mean may leave the range before we object
+    farthest = 0.65  # in root mean square from mid-grey; no image in [0, 1] is beyond 0.5
 
 
 class CALIBRATION:

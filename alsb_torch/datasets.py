@@ -19,7 +19,7 @@ from torchvision.datasets import VisionDataset
 from .io.atomic import atomic_write, make_folder
 from .io.guards import cause_of
 from .io.standard import ROWS, matrix_name, read_standard_operator
-from .sensing import BlockCS
+from .operators.blocks import BlockCS
 
 __all__ = ["PaperImages", "SamplingMatrices", "Set11"]
 

@@ -10,13 +10,14 @@ import torch
 from torch import Tensor
 
 from . import checks
-from .compiling import opaque
 from .config import Config, resolve
-from .precision import convert, no_autocast, to_double, working_dtype
+from .kernels.choice import choose
+from .operators.blocks import BlockCS
+from .operators.blocks.layout import Cut, assemble, cuts
 from .priors.dictionary import DictionaryPrior
 from .recovery import recover
-from .sensing import BlockCS
-from .solvers.layout import Cut, assemble, cuts
+from .runtime.compiling import opaque
+from .runtime.precision import convert, no_autocast, to_double, working_dtype
 
 try:
     from deepinv.models import Denoiser, Reconstructor
@@ -118,7 +119,7 @@ class DictionaryDenoiser(Denoiser):
             if not checks.number("sigma", level):
                 return images
             planes = images.flatten(0, 1).to(working_dtype(x))
-            prior = DictionaryPrior(self.config, 1.0, planes, "auto")
+            prior = DictionaryPrior(self.config, 1.0, planes, choose("auto", planes))
             return prior(planes, level).reshape(images.shape).to(x.dtype)
 
         with no_autocast(x.device):

@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from . import checks
-from .precision import convert, working_dtype
+from .runtime.precision import convert, working_dtype
 
 __all__ = ["fsim", "psnr", "ssim"]
 

@@ -8,15 +8,16 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
-from . import checks
+from . import checks, kernels
 from .calibration.clamping import safe_bounds
 from .calibration.detector import Known, survey
-from .compiling import opaque
-from .config import BACKENDS, Config, resolve
-from .precision import no_autocast
-from .sensing import BlockCS
+from .config import Config, resolve
+from .operators.contract import Operator, require_operator
+from .runtime.compiling import opaque
+from .runtime.precision import no_autocast
 from .solvers.problem import Problem, Readings
 from .solvers.stages import Bounds, Run, State
+from .solvers.starts import first_estimate
 from .solvers.units import Calibration, stated
 
 Level = float | Literal["auto"]
@@ -67,15 +68,6 @@ def _known(data_range: Level, noise_std: Level) -> Known:
     return Known(white=white, noise_std=noise, offset=0.0, sign=1)
 
 
-def _start(problem: Problem, config: Config) -> Tensor:
-    if config.start == "mh":
-        from .baselines.multihypothesis import predict_and_refine
-
-        with torch.no_grad():
-            return predict_and_refine(problem)
-    return problem.start if config.start == "linear" else torch.zeros_like(problem.start)
-
-
 @dataclass(frozen=True)
 class _Recovery:
     """One call of :func:`recover`. Images that are calibrated apart take their steps in turn."""
@@ -105,14 +97,19 @@ class _Recovery:
     def _calibrate(self, device: torch.device, backend: str) -> list[Calibration]:
         if isinstance(self.units, Calibration):
             return [self.units]
-        op, size = self.readings.op, self.readings.size
-        images = self.readings.batch.detach().to(device).split(1)
-        return [survey(y, op, size, self.units, backend).calibration for y in images]
+        images = self.readings.on(device, len(self.readings.measured.y))
+        return [survey(image, self.units, backend).calibration for image in images]
 
     def _prepare(self, problem: Problem, units: Calibration) -> Run:
         plausible = problem.check_range(units)
         bounds = safe_bounds(problem, units, plausible) if self.config.clamp else Bounds()
-        return Run(problem.data, _start(problem, self.config), self.config, bounds, problem.backend)
+        return Run(
+            problem.data,
+            first_estimate(problem, self.config.start),
+            self.config,
+            bounds,
+            problem.backend,
+        )
 
     def _result(self, states: Sequence[State], calibrations: Sequence[Calibration]) -> Tensor:
         return self.readings.restore([state.result() for state in states], calibrations)
@@ -129,15 +126,15 @@ class _Recovery:
         dictionary = atoms[0] if len(atoms) == 1 else torch.cat(atoms)
         dictionary = dictionary.reshape(*readings.leading, *dictionary.shape[1:])
         start = partial(readings.restore, [run.start for run in runs], calibrations)
-        each = tuple(calibrations) * (len(readings.batch) // len(calibrations))
-        backend = runs[0].prior.backend
+        each = tuple(calibrations) * (len(readings.measured.y) // len(calibrations))
+        backend = runs[0].prior.backend.name
         return Progress(iteration, iterations, dictionary, backend, result, start, each)
 
 
 @opaque
 def recover(
     y: Tensor,
-    op: BlockCS,
+    op: Operator,
     size: tuple[int, int] | None = None,
     preset: str | Config = "balanced",
     data_range: Level = 1.0,
@@ -154,9 +151,9 @@ def recover(
     differentiable in ``y`` and Φ, with the dictionaries and the chosen atoms held fixed.
 
     Args:
-        y: ``(..., rows, cols, M)``. It decides the device and the dtype.
+        y: the measurements. They decide the device and the dtype.
         op: the operator that made ``y``.
-        size: ``(H, W)``; the rest of the block grid is taken to be zero. By default, all of it.
+        size: ``(H, W)``; by default the operator's. The rest of a block grid is taken to be zero.
         preset: a name in ``PRESETS``, or a ``Config``.
         data_range: the value of white. ``"auto"`` finds each image's, and also removes an offset
             in the readings and a negative gain.
@@ -183,7 +180,7 @@ def recover(
 @opaque
 def calibrate(
     y: Tensor,
-    op: BlockCS,
+    op: Operator,
     size: tuple[int, int] | None = None,
     data_range: Level = "auto",
     noise_std: Level = "auto",
@@ -192,21 +189,23 @@ def calibrate(
 ) -> Calibration:
     """Return what ``"auto"`` finds, with all of ``y`` taken to come from one detector.
 
+    >>> from alsb_torch import BlockCS
     >>> op = BlockCS.gaussian(subrate=0.5, block_size=8)
     >>> found = calibrate(7 - op(torch.linspace(0, 3, 32).expand(32, 32)), op)
     >>> round(found.offset), found.sign, 3 < found.white < 4.5
     (7, -1, True)
     """
     readings, known = Readings(y, op, size), _known(data_range, noise_std)
-    if not len(readings.batch):
+    if not len(readings.measured.y):
         raise ValueError(f"y must hold at least one image, got shape {tuple(y.shape)}")
-    with no_autocast(readings.batch.device):
-        return survey(readings.batch, op, readings.size, known, backend).calibration
+    with no_autocast(readings.measured.y.device):
+        return survey(readings.measured, known, backend).calibration
 
 
 class ALSB(nn.Module):
     """:func:`recover` as a module. Its only state is its operator's.
 
+    >>> from alsb_torch import BlockCS
     >>> op = BlockCS.gaussian(subrate=0.5, block_size=8)
     >>> ALSB(op, preset="fast")(op(torch.zeros(2, 10, 12)), size=(10, 12)).shape
     torch.Size([2, 10, 12])
@@ -214,7 +213,7 @@ class ALSB(nn.Module):
 
     def __init__(
         self,
-        op: BlockCS,
+        op: Operator,
         preset: str | Config = "balanced",
         data_range: Level = 1.0,
         noise_std: Level = 0.0,
@@ -223,22 +222,20 @@ class ALSB(nn.Module):
         backend: str = "auto",
     ) -> None:
         super().__init__()
-        if not isinstance(op, BlockCS):
-            raise TypeError(f"op must be a BlockCS, got {type(op).__name__}")
         resolve(preset)
-        self.op, self.preset = op, preset
+        self.op, self.preset = require_operator(op), preset
         known = _known(data_range, noise_std)
         self.data_range: Level = "auto" if known.white is None else known.white
         self.noise_std: Level = "auto" if known.noise_std is None else known.noise_std
         self.grad_steps = (
             None if grad_steps is None else checks.integer("grad_steps", grad_steps, 0)
         )
-        self.backend = checks.choice("backend", backend, BACKENDS)
+        self.backend = checks.choice("backend", backend, kernels.names())
 
     def forward(
         self, y: Tensor, size: tuple[int, int] | None = None, *, callback: Callback | None = None
     ) -> Tensor:
-        """``(..., rows, cols, M)`` to ``(..., H, W)``."""
+        """Recover ``(..., H, W)``."""
         return recover(
             *(y, self.op, size, self.preset, self.data_range, self.noise_std),
             callback=callback,

@@ -11,9 +11,9 @@ import torch
 from common import Bench, read_grey
 
 import alsb_torch as alsb
-from alsb_torch import devices
 from alsb_torch.experiments.tables import markdown
-from alsb_torch.patches import mirror
+from alsb_torch.kernels.patches import mirror
+from alsb_torch.runtime import devices
 
 # The size, the block size, the subrate, and whether the gradient is taken.
 JOBS = {

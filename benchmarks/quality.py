@@ -14,12 +14,13 @@ from PIL import Image
 from torch import Tensor
 
 import alsb_torch as alsb
-from alsb_torch import datasets, devices
+from alsb_torch import datasets
 from alsb_torch.cli import options
 from alsb_torch.experiments import evaluation
+from alsb_torch.experiments.methods import Method
 from alsb_torch.experiments.store import Store
 from alsb_torch.experiments.tables import markdown
-from alsb_torch.methods import Method
+from alsb_torch.runtime import devices
 
 PRESETS = ("fast", "balanced", "best")
 PHOTOGRAPHS = ("astronaut", "brick", "camera", "cat", "clock", "coins", "grass", "gravel", "rocket")

@@ -11,16 +11,19 @@ from unittest import mock
 import torch
 from common import Bench
 
-from alsb_torch import devices, plots
 from alsb_torch.config import BASELINES, PRESETS
+from alsb_torch.experiments import plots
 from alsb_torch.experiments.evaluation import warm_up
+from alsb_torch.experiments.methods import Method, Outcome
 from alsb_torch.experiments.tables import markdown
 from alsb_torch.experiments.timing import best_times, recovery_job, yardstick
-from alsb_torch.methods import Method, Outcome
+from alsb_torch.kernels.choice import Backend
+from alsb_torch.kernels.patches import mirror
 from alsb_torch.metrics import psnr
-from alsb_torch.patches import mirror
+from alsb_torch.operators.blocks.projection import BlockProjection
 from alsb_torch.priors import dictionary, groups
-from alsb_torch.solvers import data, problem
+from alsb_torch.runtime import devices
+from alsb_torch.solvers import data
 
 Points = dict[str, tuple[float, float]]
 TARGETS = {
@@ -124,12 +127,12 @@ def pixels(bench: Bench) -> str:
 def profile(bench: Bench) -> str:
     """Milliseconds in each stage, for Barbara."""
     stages = {
-        "factoring the matrix": (data.DataTerm, "__init__"),
-        "linear start": (problem, "linear_start"),
+        "factoring the matrix": (BlockProjection, "__init__"),
+        "linear start": (BlockProjection, "start"),
         "u steps": (data.DataTerm, "solve"),
         "coding, averaging and K-SVD": (dictionary.DictionaryPrior, "__call__"),
         "group prior": (groups.GroupPrior, "__call__"),
-        "of which matching": (groups, "match"),
+        "of which matching": (Backend, "match"),
     }
     spent: dict[str, Counter[str]] = {}
 

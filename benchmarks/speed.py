@@ -10,10 +10,10 @@ import recoveries
 import torch
 from common import Bench
 
-from alsb_torch import devices
 from alsb_torch.cli import options
 from alsb_torch.datasets import PaperImages
-from alsb_torch.versions import versions
+from alsb_torch.runtime import devices
+from alsb_torch.runtime.versions import versions
 
 SECTIONS = {
     "omp": omp_peers.compare,

@@ -4,6 +4,7 @@ from support import CPU_BACKENDS, photo, randn, short
 from torch.autograd import gradcheck
 
 import alsb_torch as alsb
+from alsb_torch.kernels.choice import Backend
 from alsb_torch.priors.dictionary import DictionaryPrior
 from alsb_torch.priors.groups import GroupPrior
 
@@ -18,7 +19,7 @@ def test_gradcheck_of_the_prior(backend, preset):
     """Steps this small change no support, and the DCT does not learn."""
     config = short(preset, dictionary="dct")
     x = (SMALL + 1e-3 * randn(1, 11, 13)).requires_grad_()
-    assert gradcheck(lambda x: DictionaryPrior(config, 0.3, x, backend)(x, 0.03), x)
+    assert gradcheck(lambda x: DictionaryPrior(config, 0.3, x, Backend(backend))(x, 0.03), x)
 
 
 @each_backend

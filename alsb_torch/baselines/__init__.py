@@ -16,14 +16,14 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..compiling import opaque
-from ..sensing import BlockCS
+from ..operators.contract import Operator
+from ..runtime.compiling import opaque
+from ..solvers.landweber import smoothed_landweber
+from ..solvers.multihypothesis import predict_and_refine
 from ..solvers.problem import Problem, Readings
 from ..solvers.units import Calibration, stated
 from .collaborative import collaborative_sparsity
-from .multihypothesis import predict_and_refine
 from .variation import total_variation
-from .wavelet import smoothed_landweber
 
 __all__ = ["cos", "dwt", "mh", "tv"]
 
@@ -32,7 +32,7 @@ def _baseline(name: str, method: Callable[[Problem], Tensor]) -> Callable[..., T
     @torch.no_grad()
     def baseline(
         y: Tensor,
-        op: BlockCS,
+        op: Operator,
         size: tuple[int, int] | None = None,
         data_range: float = 1.0,
         noise_std: float = 0.0,

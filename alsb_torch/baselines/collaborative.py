@@ -6,12 +6,13 @@ It asks for sparse gradients, and for sparse 3-D transforms of stacks of similar
 import torch
 from torch import Tensor
 
-from .. import memory
-from ..patches import PatchGrid, shifted_offset
-from ..precision import matmul
-from ..priors.matching import gather, match, pixels_of, scatter
+from ..kernels.choice import Backend
+from ..kernels.patches import PatchGrid, shifted_offset
+from ..kernels.reference.matching import gather, pixels_of, scatter
+from ..operators.transforms import dct_matrix
+from ..runtime import memory
+from ..runtime.precision import matmul
 from ..solvers.problem import Problem
-from ..transforms import dct_matrix
 from .variation import Variation, total_variation
 
 _PATCH, _STRIDE, _MEMBERS, _RADIUS = 8, 4, 8, 20
@@ -20,12 +21,12 @@ _THRESHOLD = (40 / 255, 10 / 255)  # on the 3-D coefficients, first and last
 _VARIATION = 0.002  # the weight of the gradients' sparsity
 
 
-def _threshold_stacks(image: Tensor, threshold: float, step: int, backend: str) -> Tensor:
+def _threshold_stacks(image: Tensor, threshold: float, step: int, backend: Backend) -> Tensor:
     """Stack similar patches, drop their small 3-D coefficients, and average them back."""
     size = image.shape[1], image.shape[2]
     grid = PatchGrid(size, _PATCH, _STRIDE, shifted_offset(step, _STRIDE))
     padded = grid.pad(image)
-    corners = match(backend, padded, grid, _RADIUS, _MEMBERS)
+    corners = backend.match(padded, grid, _RADIUS, _MEMBERS)
     along = dct_matrix(corners.shape[-1], image)
     within = torch.kron(*[dct_matrix(_PATCH, image)] * 2)
 

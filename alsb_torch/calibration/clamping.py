@@ -11,12 +11,11 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..config import CALIBRATION
-from ..sensing import BlockCS
-from ..solvers.data import DataTerm
+from ..operators.contract import HELD_OUT
 from ..solvers.problem import Problem
 from ..solvers.stages import Bounds
 from ..solvers.units import Calibration
-from . import holdout
+from .holdout import Trial
 
 
 def nominal_bounds(units: Calibration) -> Bounds:
@@ -43,26 +42,20 @@ def _is_harmed(
     problem: Problem, images: list[int], places: list[tuple[float, float]], bounds: Bounds
 ) -> Tensor:
     """Recover each image around a place ``(down, across)`` in [0, 1], with and without bounds."""
-    grid = problem.y.shape[1], problem.y.shape[2]
-    shape = holdout.window(problem.op, CALIBRATION.clamp_pixels, grid)
-    parts = [
-        holdout.crop(problem.y[image], (int(down * grid[0]), int(across * grid[1])), shape)
-        for image, (down, across) in zip(images, places, strict=True)
-    ]
+    sampling, y = problem.measured
+    part, y = sampling.excerpt(y[images], CALIBRATION.clamp_pixels, places)
     # Orthonormal rows make the held-out readings independent of the others, whatever Φ is.
-    y, size = problem.op.check(torch.stack(parts), None)
-    data = DataTerm(y, problem.op, size, problem.noise_std, packed=False)
-    (whole,) = data.regions
-    real = (norms := whole.basis.norm(dim=1)) > 0.1 * norms.max()  # dependent rows have faded out
-    rows = BlockCS(whole.basis[real].unflatten(1, whole.cut.shape))
-    trial = holdout.Trial(whole.measurements[..., real], rows, data.noise, problem.backend)
+    data = part.independent(y, problem.noise_std, problem.backend)
+    trial = Trial(data, problem.data.noise * data.sampling.gain, problem.backend)
     clamped, free = (trial.recover(choice) for choice in (bounds, Bounds()))
     misses, (side, _) = trial.misses(free), _scrutiny(problem)
     harm = trial.misses(clamped) - misses
     # Both are in standard errors: how much worse the clamp predicts, and how far the image strays.
     worse = harm.sum(1) / harm.norm(dim=1).clamp(min=1e-20)
-    error = misses.mean(1).sqrt()
-    strays = _excess(free, bounds, min(2 * side, 8)).amax((1, 2)) / error.clamp(min=1e-4)
+    error = misses.mean(1).sqrt() / data.sampling.gain
+    strays = _excess(free, bounds, min(2 * side, 8)).reshape(len(error), -1).amax(1) / error.clamp(
+        min=1e-4
+    )
     return worse + strays.clamp(min=0) * (worse > 0) > CALIBRATION.clamp_evidence
 
 
@@ -74,16 +67,20 @@ def safe_bounds(problem: Problem, units: Calibration, plausible: list[bool]) -> 
         return bounds
     side, margin = _scrutiny(problem)
     excess = _excess(start, bounds, side)
-    worst, at = (found.tolist() for found in excess.flatten(1).max(1))
+    sampling, y = problem.measured  # the channels of one measurement are judged together
+    worst, at = (found.tolist() for found in excess.reshape(len(y), -1).max(1))
+    count = sampling.channels
+    plausible = [all(plausible[first : first + count]) for first in range(0, len(start), count)]
     suspects = [i for i, inside in enumerate(plausible) if inside and worst[i] > margin]
     kept = list(plausible)
-    if suspects and len(problem.op.phi) >= holdout.SHARE:
+    if suspects and y.shape[-1] >= HELD_OUT:
         height, width = excess.shape[1:]
-        places = [(at[i] // width / height, at[i] % width / width) for i in suspects]
+        places = [(at[i] // width % height / height, at[i] % width / width) for i in suspects]
         harmed = _is_harmed(problem, suspects, places, bounds).tolist()
         for image, is_harmed in zip(suspects, harmed, strict=True):
             kept[image] = not is_harmed
     if all(kept) or not any(kept):
         return bounds if all(kept) else Bounds()
-    slack = start.new_tensor([0.0 if keep else math.inf for keep in kept])[:, None, None]
+    slack = start.new_tensor([0.0 if keep else math.inf for keep in kept])
+    slack = slack.repeat_interleave(count)[:, None, None]
     return Bounds(bounds.low - slack, bounds.high + slack)

@@ -4,10 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
-from torch import Tensor
 
 from ..config import CALIBRATION
-from ..sensing import BlockCS
+from ..kernels.choice import choose
+from ..operators.contract import Measured
 from ..solvers.units import Calibration, normalise
 from .noise import find_noise
 from .sketch import Levels, levels, sketch
@@ -57,20 +57,19 @@ def _range(seen: Levels, black: float | None) -> tuple[float, float]:
 
 @torch.no_grad()
 def survey(
-    y: Tensor,
-    op: BlockCS,
-    size: tuple[int, int],
+    data: Measured,
     known: Known,
     backend: str,
     snap: Callable[[Levels], float | None] | None = None,
 ) -> Survey:
-    """Calibrate ``(batch, rows, cols, M)`` as the readings of one detector.
+    """Calibrate a batch as the readings of one detector.
 
     ``snap`` may name a usual white that fits the picture's levels; that is then taken as a bound.
     """
+    kernels = choose(backend, data.y.new_empty(0, dtype=torch.float32))
     offset, sign, seen, doubts = known.offset or 0.0, known.sign or 1, None, {}
     if None in (known.white, known.offset, known.sign):
-        rough = sketch(y, op, size, known.offset, backend)
+        rough = sketch(data, known.offset, kernels)
         seen = Levels(*(value + rough.level for value in levels(rough.image, blur=3)))
         if known.sign is None and seen.low < 0 and _is_light(_mirrored(seen)):
             sign = -1
@@ -88,6 +87,6 @@ def survey(
         found = replace(found, black=black, white=white, bounded=False)
     noise_std = known.noise_std
     if noise_std is None:
-        unit = normalise(y, op, size, found).float()
-        noise_std = found.data_range * find_noise(unit, op, size, backend)
+        sampling, y = normalise(data, found)
+        noise_std = found.data_range * find_noise(Measured(sampling, y.float()), kernels)
     return Survey(replace(found, noise_std=noise_std), **doubts)

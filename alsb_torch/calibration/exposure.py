@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from ..sensing import BlockCS
+from ..operators.blocks import BlockCS
 from ..solvers.units import Calibration
 from .sketch import Levels, levels
 

@@ -6,64 +6,50 @@ caution, too, but not on the same images. So the first guesses, and the second c
 
 import math
 import operator
-from collections.abc import Callable
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from ..config import CALIBRATION
-from ..precision import to_double
-from ..sensing import BlockCS
+from ..kernels.choice import Backend
+from ..operators.blocks.sampling import BlockSampling
+from ..operators.contract import HELD_OUT, Measured
 from ..solvers.stages import Bounds
-from ..transforms import dct_matrix
-from . import holdout
-
-_BLOCKS = 256  # that are enough to judge by
-_THIN = 16  # pixels
+from .holdout import Trial
+from .smooth_blocks import likeliest_noise
 
 
-def _smooth_covariance(masks: Tensor) -> Tensor:
-    """Return the readings' covariance for blocks whose power falls steeply with frequency."""
-    height, width = masks.shape[1:]
-    spectra = dct_matrix(height, masks) @ masks @ dct_matrix(width, masks).T
-    # A thin block's few frequencies across each stand for a wide band.
-    fine = [-(-_THIN // n) for n in (height, width)]
-    down, across = (
-        4 * torch.sin(torch.arange(n).to(masks) * (torch.pi / 2 / n)) ** 2
-        for n in (height * fine[0], width * fine[1])
-    )
-    slope = CALIBRATION.slope if min(height, width) > 2 else CALIBRATION.line_slope
-    power = F.avg_pool2d((down[None, :, None] + across + 1e-3) ** (-slope / 2), fine)[0]
-    power[0, 0] = 1e7  # the mean is anything
-    return (spectra * power).flatten(1) @ spectra.flatten(1).T
+class _Witness:
+    """Tells by how much the middle of the middle image misses its held-out readings.
 
-
-def likeliest_noise(y: Tensor, masks: Tensor) -> float:
-    """Return the noise that best explains ``(blocks, M)`` readings, each block with its contrast.
-
-    Along the covariance's eigenvectors the readings are independent, with the variance
-    ``contrast · eigenvalue + noise²``. The contrasts are summed out on a grid.
+    Attributes:
+        chance: the share by which the mean squares of two misses differ by chance.
     """
-    y, masks = (to_double(part.detach()).cpu() for part in (y[:: -(-len(y) // _BLOCKS)], masks))
-    gain = float(masks.square().sum((1, 2)).mean()) ** 0.5
-    values, vectors = torch.linalg.eigh(_smooth_covariance(masks / gain))
-    fine = int(len(values) * CALIBRATION.fine_share)
-    values, energies = values[:fine].clamp(min=0), (y @ vectors[:, :fine] / gain).square()
-    contrasts = torch.logspace(-9, 1, 80, dtype=y.dtype, device="cpu")[:, None]
-    noises = torch.logspace(-3.5, -0.3, 64, dtype=y.dtype, device="cpu")
 
-    def likelihood(noise: Tensor) -> Tensor:
-        variances = contrasts * values + noise**2
-        return (-(energies @ (1 / variances).T + variances.log().sum(1)) / 2).logsumexp(1).sum()
+    def __init__(self, data: Measured, noise_std: float, backend: Backend) -> None:
+        one = data.y[len(data.y) // 2, None]
+        middle = data.sampling.excerpt(one, CALIBRATION.noise_pixels, [(0.5, 0.5)])
+        folds = min(CALIBRATION.folds, -(-CALIBRATION.held_readings * HELD_OUT // middle.y.numel()))
+        self._trials = [Trial(middle, noise_std, backend, fold) for fold in range(folds)]
+        self._least = 1e-6 * data.sampling.gain
+        count = sum(trial.count for trial in self._trials)
+        self.chance = CALIBRATION.noise_chance / min(max(count, 1), 1000) ** 0.5
 
-    weights = torch.stack([likelihood(noise) for noise in noises]).softmax(0) * noises
-    return gain * float(weights @ noises / weights.sum())
+    def __call__(self, noise_std: float) -> float:
+        errors = torch.cat([t.misses(t.recover(Bounds(), noise_std)) for t in self._trials], 1)
+        return max(float(errors.sum() / max(errors.numel(), 1)) ** 0.5, self._least)
 
 
-def _weigh(miss: Callable[[float], float], guess: float, count: int, is_shaky: bool) -> float:
-    """Correct the model's ``guess`` by the root mean square ``miss`` of ``count`` readings."""
-    first, chance = miss(guess), CALIBRATION.noise_chance / min(count, 1000) ** 0.5
+def _consensus(scores: dict[float, float], chance: float) -> float:
+    """Average the levels that score about as well as the best: which of them wins is chance."""
+    best = min(scores.values())
+    weights = [math.exp((best - score) / chance) for score in scores.values()]
+    return sum(map(operator.mul, scores, weights)) / sum(weights)
+
+
+def _weigh(miss: _Witness, guess: float, is_shaky: bool) -> float:
+    """Correct a model's guess."""
+    first, chance = miss(guess), miss.chance
     # Noise that would be a small part of the miss is more likely texture. A large part is hard to
     # overrule, as held-out readings do not show what too little caution does to the measured ones.
     short = CALIBRATION.noise_part - min(guess / first, CALIBRATION.noise_whole)
@@ -75,31 +61,24 @@ def _weigh(miss: Callable[[float], float], guess: float, count: int, is_shaky: b
             break
     if is_shaky and (higher := CALIBRATION.noise_higher * first) > 1.25 * guess:
         scores[higher] = 2 * math.log(miss(higher) / first) + doubt + CALIBRATION.noise_overrule
-    # Levels that predict about as well are averaged: which of them wins is chance.
-    best = min(scores.values())
-    weights = [math.exp((best - score) / chance) for score in scores.values()]
-    return sum(map(operator.mul, scores, weights)) / sum(weights)
+    return _consensus(scores, chance)
 
 
-def find_noise(y: Tensor, op: BlockCS, size: tuple[int, int], backend: str) -> float:
-    """Return the noise in the readings of images in [0, 1]; 0 if it is too weak to matter."""
-    if len(op.phi) < holdout.SHARE:
+def _of_blocks(y: Tensor, sampling: BlockSampling, backend: Backend) -> float:
+    rows, columns = sampling.inner_grid
+    guess = likeliest_noise(y[:, :rows, :columns].flatten(0, 2), sampling.masks)
+    if guess < CALIBRATION.least_noise * sampling.gain:
         return 0.0
-    rows, columns = (max(1, n // side) for n, side in zip(size, op.block_shape, strict=True))
-    y = y[:, :rows, :columns]  # the whole blocks, if there are any
-    guess = likeliest_noise(y.flatten(0, 2), op.masks)
-    if guess < (least := CALIBRATION.least_noise * op.detail_gain()):
-        return 0.0
-    shape = holdout.window(op, CALIBRATION.noise_pixels, (rows, columns))
-    middle = holdout.crop(y[len(y) // 2, None], (rows // 2, columns // 2), shape)
-    folds = min(CALIBRATION.folds, -(-CALIBRATION.held_readings * holdout.SHARE // middle.numel()))
-    trials = [holdout.Trial(middle, op, guess / 2, backend, fold) for fold in range(folds)]
-
-    def miss(noise: float) -> float:
-        errors = [trial.misses(trial.recover(Bounds(), noise)) for trial in trials]
-        return max(float(torch.cat(errors, 1).mean().sqrt()), 1e-3 * least)
-
-    count = folds * middle.numel() // holdout.SHARE
     # With few blocks, the model has no smooth ones to go by.
-    found = _weigh(miss, guess, count, is_shaky=rows * columns < CALIBRATION.enough_blocks)
-    return found if found >= least else 0.0
+    is_shaky = rows * columns < CALIBRATION.enough_blocks
+    return _weigh(_Witness(Measured(sampling, y), guess / 2, backend), guess, is_shaky)
+
+
+def find_noise(data: Measured, backend: Backend) -> float:
+    """Return the noise in the readings of images in [0, 1]; 0 if it is too weak to matter."""
+    sampling, y = data
+    if y.shape[-1] < HELD_OUT:
+        return 0.0
+    assert isinstance(sampling, BlockSampling)
+    found = _of_blocks(y, sampling, backend)
+    return found if found >= CALIBRATION.least_noise * sampling.gain else 0.0

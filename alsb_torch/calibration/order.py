@@ -4,9 +4,11 @@ import torch
 from torch import Tensor
 
 from ..config import CALIBRATION
-from ..precision import matmul
-from ..sensing import BlockCS, from_blocks
-from ..solvers.starts import times_covariance
+from ..kernels.choice import REFERENCE, choose
+from ..operators.blocks.covariance import times_covariance
+from ..operators.blocks.layout import from_blocks
+from ..operators.blocks.sampling import whole_blocks
+from ..runtime.precision import matmul
 from .sketch import sketch
 
 _BLOCKS = 1024  # that are enough to judge by
@@ -25,7 +27,7 @@ def surprise(y: Tensor, masks: Tensor) -> float:
     free = torch.stack([rows.double().sum(1), torch.ones_like(y[0])], 1)
     y = y - (free @ torch.linalg.pinv(free, rtol=1e-6) @ y.mean(0))
     covariance = matmul(
-        times_covariance(rows, masks.shape[1], masks.shape[2], False), rows.T
+        times_covariance(rows, (masks.shape[1], masks.shape[2]), REFERENCE), rows.T
     ).double()
     covariance += _UNKNOWN * free @ free.T
     covariance.diagonal().add_(CALIBRATION.assumed_noise**2)
@@ -37,8 +39,7 @@ def surprise(y: Tensor, masks: Tensor) -> float:
 
 def block_pictures(y: Tensor, masks: Tensor) -> Tensor:
     """Estimate each block alone: ``(channels, blocks, M)`` to ``(channels, blocks, h, w)``."""
-    shape = masks.shape[1], masks.shape[2]
-    rough = sketch(y.flatten(0, 1)[:, None, None], BlockCS(masks), shape, None, "auto")
+    rough = sketch(whole_blocks(masks, y.flatten(0, 1)[:, None, None]), None, choose("auto", y))
     return (rough.image + rough.level).unflatten(0, y.shape[:2])
 
 

@@ -7,9 +7,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..config import CALIBRATION
-from ..precision import convert, to_double
-from ..sensing import BlockCS
-from ..solvers.problem import Problem
+from ..kernels.choice import Backend
+from ..operators.contract import Measured
+from ..runtime.precision import convert, to_double
 from ..solvers.units import flat_response
 
 _BLIND = 1e-4  # a response this much weaker than a typical one is rounding error
@@ -70,16 +70,15 @@ def _smoothest(image: Tensor, pattern: Tensor) -> tuple[float, float]:
     return float(amount), float(share)
 
 
-def sketch(
-    y: Tensor, op: BlockCS, size: tuple[int, int], offset: float | None, backend: str
-) -> Sketch:
+def sketch(data: Measured, offset: float | None, backend: Backend) -> Sketch:
     """Make the picture. An ``offset`` of None is found, and is 0 unless it is plain to see.
 
     The estimate is linear, so an offset adds a fixed pattern to it. Brightness and offset are
     first fitted to the readings in float64, and only the rest is put through the estimate.
     """
+    sampling, y = data
     wide = to_double(y) - (offset or 0.0)
-    flat, gain = flat_response(op, size, wide), op.row_norm()
+    flat, gain = flat_response(sampling, wide), sampling.gain
     sees_level = float(flat.square().mean().sqrt()) > _BLIND * gain
 
     def without_level(readings: Tensor) -> tuple[Tensor, float]:
@@ -96,10 +95,10 @@ def sketch(
     scale = float(rest.square().mean().sqrt()) or 1.0
     parts = torch.cat([rest / scale, ones / strength]) if searching else rest / scale
     parts = convert(parts, y.new_empty(0, dtype=torch.float32))
-    starts = Problem.pose(parts, op, size, CALIBRATION.assumed_noise * gain, backend).start
-    image, found = starts[: len(y)], 0.0
+    starts = sampling.project(parts, CALIBRATION.assumed_noise * gain, backend).start()
+    image, found = starts[: len(y) * sampling.channels], 0.0
     if searching:
-        pattern = starts[-1:].expand_as(image)
+        pattern = starts[-sampling.channels :].repeat(len(y), 1, 1)
         amount, share = _smoothest(image, pattern)
         found = rough + amount * scale / strength
         roughness = (found * strength / scale) ** 2 * share

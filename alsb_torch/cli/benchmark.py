@@ -23,10 +23,10 @@ def run(args: argparse.Namespace) -> int:
     """Print each method's warm time, in seconds and in yardsticks."""
     import torch
 
-    from .. import devices
     from ..experiments import timing
     from ..io.guards import Limits
     from ..io.images import read_image, sample_photograph
+    from ..runtime import devices
 
     device = devices.find(args.device)
     picture = read_image(sample_photograph(), Limits(), lambda _: None, gray=True)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from . import batch, console, options
 
 if TYPE_CHECKING:
-    from ..sensing import BlockCS
+    from ..operators.blocks import BlockCS
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -45,7 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _operators(args: argparse.Namespace) -> dict[float, "BlockCS"]:
     from ..io.standard import read_standard_operator
-    from ..sensing import BlockCS
+    from ..operators.blocks import BlockCS
 
     if args.protocol == "gaussian":
         if args.phi is not None:

@@ -5,9 +5,9 @@ from dataclasses import fields
 
 from ..calibration.detector import Known, Survey, survey
 from ..calibration.exposure import usual_white
+from ..experiments.methods import Method
 from ..io.guards import Note
 from ..io.measurements import Capture, Measurements
-from ..methods import Method
 from ..solvers.units import Calibration
 
 _SIGNS = {"positive": 1, "negative": -1}
@@ -24,7 +24,7 @@ def known(args: argparse.Namespace, data: Capture, is_image: bool) -> Known:
     return Known(**{name: None if value == "auto" else value for name, value in given.items()})
 
 
-def _lines(found: Survey, given: Known, detail_gain: float) -> list[str]:
+def _lines(found: Survey, given: Known, gain: float) -> list[str]:
     units, lines = found.calibration, []
     if given.offset is None and not found.sees_offset:
         lines.append(
@@ -50,7 +50,7 @@ def _lines(found: Survey, given: Known, detail_gain: float) -> list[str]:
             f"inferred: pixels run from {units.black:.3g} to {white} (--black, --data-range)"
         )
     if given.noise_std is None:
-        grey = 255 * units.noise_std / (units.data_range * detail_gain)
+        grey = 255 * units.noise_std / (units.data_range * gain)
         amount = f"about {units.noise_std:.2g}, or {grey:.2g} grey levels" if grey else "negligible"
         lines.append(f"inferred: the noise is {amount} (--noise-std)")
     return lines
@@ -59,8 +59,9 @@ def _lines(found: Survey, given: Known, detail_gain: float) -> list[str]:
 def calibrate(data: Capture, given: Known, method: Method, note: Note) -> Calibration:
     """Find what is not given, on the method's device. Colour channels share one detector."""
     y = data.y if method.device.type == "mps" else data.y.to(method.device)
-    found = survey(y, data.op, data.size, given, method.backend, usual_white)
+    measured, _ = data.op.bind(y, data.size)
+    found = survey(measured, given, method.backend, usual_white)
     if any(getattr(given, field.name) is None for field in fields(given)[1:]):
-        for line in _lines(found, given, data.op.detail_gain()):
+        for line in _lines(found, given, measured.sampling.gain):
             note(line)
     return found.calibration

@@ -11,10 +11,10 @@ def run(args: argparse.Namespace) -> int:
     """Print the report. The status is 1 if a device cannot use its fastest back end."""
     import torch
 
-    from .. import devices
     from ..config import PRESETS
-    from ..sparse import backends
-    from ..versions import versions
+    from ..kernels import choice
+    from ..runtime import devices
+    from ..runtime.versions import versions
 
     print(", ".join(f"{name} {version}" for name, version in versions().items()))
     config, status = PRESETS["balanced"], 0
@@ -25,13 +25,13 @@ def run(args: argparse.Namespace) -> int:
             about = f"{torch.cuda.get_device_name(device)}, compute capability {major}.{minor}"
         else:
             about = f"{torch.get_num_threads()} threads" if device.type == "cpu" else "Apple GPU"
-        backend = backends.DEFAULTS.get(device.type, "torch")
+        backend = choice.default(device)
         try:
-            backends.self_check(backend, device, config.atoms, config.max_atoms)
+            choice.self_check(backend, device, config.atoms, config.max_atoms)
             verdict = "passed"
         except Exception as error:
             verdict, status = f"failed ({error})", 1
-        print(f"{device}: {about}; back end {backend}, self-check {verdict}")
+        print(f"{device}: {about}; back end {backend.name}, self-check {verdict}")
     if all(device.type != "cuda" for device in found):
         print("cuda: not available, so the triton back end is not checked")
     return status

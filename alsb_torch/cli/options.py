@@ -8,12 +8,12 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from .. import config
+from .. import config, kernels
 from ..io.guards import Limits
 from . import console
 
 if TYPE_CHECKING:
-    from ..methods import Method
+    from ..experiments.methods import Method
 
 
 def _parser(convert: Callable[[str], Any], accept: Callable[[Any], Any], expected: str) -> Any:
@@ -67,7 +67,7 @@ def add_method(parser: argparse.ArgumentParser) -> None:
     add("--preset", choices=tuple(config.PRESETS), help="default: balanced")
     add("--method", choices=("alsb", *config.BASELINES), default="alsb", help="default: alsb")
     add_device(group)
-    add("--backend", choices=config.BACKENDS, default="auto", help="default: by the device")
+    add("--backend", choices=kernels.names(), default="auto", help="default: by the device")
     add("--iterations", type=count, metavar="N", help="of the dictionary loop")
     add("--stride", type=count, metavar="N", help="the distance between patches")
     add("--dictionary", metavar="KIND", help="adaptive, dct, or a file with one atom a row")
@@ -107,8 +107,8 @@ def _read_dictionary(path: Path, bounds: Limits) -> Any:
 
 def method(args: argparse.Namespace, local_rank: int = 0) -> "Method":
     """Return the recovery that the flags describe."""
-    from .. import devices
-    from ..methods import Method
+    from ..experiments.methods import Method
+    from ..runtime import devices
 
     names = ("iterations", "stride", "dictionary", "solver", "start", "u_step")
     changes = {name: getattr(args, name) for name in names if getattr(args, name) is not None}

@@ -8,15 +8,15 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from .. import devices
+from ..experiments.methods import Outcome
 from ..io.arrays import ARRAY_SUFFIXES
 from ..io.foreign import read_any
 from ..io.guards import FileError, describe
 from ..io.image_output import check_format, write_image
 from ..io.images import Picture, read_image
 from ..io.measurements import Capture
-from ..methods import Outcome
 from ..recovery import Progress
+from ..runtime import devices
 from ..solvers.units import Calibration
 from . import console, findings, options, sampling
 from .scoring import Truth, grey
@@ -39,7 +39,7 @@ _FOR_ARRAYS = (
 def _draw(
     path: Path, outcome: Outcome, scale: Scale, truth: Truth | None, curve: list[float]
 ) -> None:
-    from .. import plots
+    from ..experiments import plots
 
     show, last = scale.apply if truth is None else truth.aligned, outcome.last
     start, atoms = (

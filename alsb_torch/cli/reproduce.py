@@ -25,7 +25,7 @@ def run(args: argparse.Namespace) -> int:
     """Write the report, reusing the recoveries of an earlier run."""
     import torch
 
-    from .. import datasets, devices
+    from .. import datasets
     from ..experiments.published import IMAGES
     from ..experiments.report import write_report
     from ..experiments.store import Store
@@ -33,6 +33,7 @@ def run(args: argparse.Namespace) -> int:
     from ..io.atomic import check_writable, make_folder
     from ..io.guards import Limits
     from ..io.images import read_image
+    from ..runtime import devices
 
     paths = datasets.PaperImages(args.folder or "data", download=args.folder is None).files
     pictures = (read_image(path, Limits(), console.notes_on(path), gray=True) for path in paths)

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from ..io.hints import Hints
     from ..io.images import Picture
     from ..io.measurements import Measurements
-    from ..sensing import BlockCS
+    from ..operators.blocks import BlockCS
 
 _SUBRATE, _BLOCK_SIZE = 0.3, 32
 
@@ -66,7 +66,7 @@ class Sampler:
     @cached_property
     def _op(self) -> "BlockCS":
         from ..io.foreign import read_operator
-        from ..sensing import BlockCS
+        from ..operators.blocks import BlockCS
 
         args, order = self._args, self._args.order or "row"
         if args.phi is None:
@@ -98,7 +98,7 @@ class Sampler:
         self._limits.samples([n + -n % side for n, side in zip(size, op.block_shape, strict=True)])
         y = op(pixels)
         if noise:
-            if noise > picture.data_range * op.row_norm():
+            if noise > picture.data_range * op.bind(y, size)[0].sampling.gain:
                 raise ValueError(
                     f"--noise-std {noise:g} would drown an image whose white is "
                     f"{picture.data_range:g}; for grey levels, write {noise:g}/255"

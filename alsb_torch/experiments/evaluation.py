@@ -13,10 +13,10 @@ from torch import Tensor
 
 from .. import metrics
 from ..io.atomic import write_text
-from ..methods import Method
-from ..sensing import BlockCS
-from ..versions import versions
+from ..operators.blocks import BlockCS
+from ..runtime.versions import versions
 from . import tables
+from .methods import Method
 from .store import Result, fingerprint
 
 OUTPUTS = tuple(f"results.{suffix}" for suffix in ("csv", "json", "md", "tex"))

@@ -7,10 +7,9 @@ from pathlib import Path
 import torch
 from matplotlib.figure import Figure
 
-from .. import plots
 from ..io.atomic import write_text
-from ..versions import versions
-from . import published
+from ..runtime.versions import versions
+from . import plots, published
 from .tables import markdown
 from .trials import Trials
 

@@ -11,7 +11,7 @@ import numpy as np
 from torch import Tensor
 
 from ..io.atomic import atomic_write, make_folder
-from ..versions import versions
+from ..runtime.versions import versions
 
 Result = dict[str, Any]
 

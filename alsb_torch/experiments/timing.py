@@ -8,9 +8,9 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from .. import devices
-from ..methods import Method, Outcome
-from ..sensing import BlockCS
+from ..operators.blocks import BlockCS
+from ..runtime import devices
+from .methods import Method, Outcome
 
 Name = TypeVar("Name")
 

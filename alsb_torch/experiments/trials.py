@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from .. import metrics
-from ..methods import Method
-from ..patches import PatchGrid
+from ..kernels.patches import PatchGrid
+from ..operators.blocks import BlockCS
 from ..recovery import Progress
-from ..sensing import BlockCS
 from ..sparse.dictionaries import overcomplete_dct
 from ..sparse.ksvd import ksvd
 from .evaluation import warm_up
+from .methods import Method
 from .store import Result, Store
 
 _QUICK_SIDE = 64

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..calibration import order
 from ..config import CALIBRATION
-from ..sensing import BlockCS
+from ..operators.blocks import BlockCS
 from . import pairs
 from .arrays import Array
 from .guards import Limits, Note, describe

@@ -9,7 +9,7 @@ from pathlib import Path
 import torch
 
 from ..calibration.order import surprise
-from ..sensing import BlockCS
+from ..operators.blocks import BlockCS
 from .arranging import arrange, operator
 from .arrays import ArrayFile, open_arrays
 from .finding import PHI, Y, by_name, by_shape

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import checks
-from ..sensing import BlockCS
+from ..operators.blocks import BlockCS
 from .arrays import ArrayFile
 from .atomic import atomic_write
 from .guards import Limits, describe

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..sensing import block_grid
+from ..operators.blocks.layout import block_grid
 from .arrays import Array
 
 Shape = tuple[int, ...]

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from ..sensing import BlockCS
+from ..operators.blocks import BlockCS
 from .foreign import read_operator
 from .guards import FileError, Limits, describe
 from .hints import Hints

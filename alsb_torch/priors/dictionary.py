@@ -6,17 +6,17 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .. import gradients
-from ..config import Config
-from ..patches import PatchGrid, shifted_offset
-from ..precision import convert
-from ..sparse import backends, update
-from ..sparse.dictionaries import overcomplete_dct, unit_atoms
+from ..config import PRIOR, Config
+from ..kernels.choice import Backend, for_sizes
+from ..kernels.contract import Coding, unit_atoms
+from ..kernels.patches import PatchGrid, shifted_offset
+from ..kernels.reference.coding import fold_weighted
+from ..runtime import gradients
+from ..runtime.precision import convert
+from ..sparse.codes import refit
+from ..sparse.dictionaries import overcomplete_dct
 from ..sparse.ksvd import sweep
-from .coding import Request, code_patches, refit_patches
-
-_GAIN = 1.15  # K-SVD denoising codes to a residual of 1.15 σ a pixel
-_BLEND = 0.1  # and mixes the input back in with a weight of 0.1 / σ
+from ..sparse.replacement import replace_stale
 
 
 class DictionaryPrior:
@@ -27,7 +27,7 @@ class DictionaryPrior:
         frozen: after a call that autograd recorded, the linear map that it applied.
     """
 
-    def __init__(self, config: Config, subrate: float, like: Tensor, backend: str) -> None:
+    def __init__(self, config: Config, subrate: float, like: Tensor, backend: Backend) -> None:
         self._side = config.patch_side(subrate)
         if isinstance(config.dictionary, str):
             first = overcomplete_dct(self._side, config.atoms)
@@ -37,7 +37,7 @@ class DictionaryPrior:
         self._config, self._calls = config, 0
         self._max_atoms = min(config.max_atoms, *first.shape)
         self._adaptive = isinstance(config.dictionary, str) and config.dictionary == "adaptive"
-        self.backend = backends.select(backend, like, len(first), self._max_atoms)
+        self.backend = for_sizes(backend, like, len(first), self._max_atoms)
         self.dictionary = self._first
         self.frozen: Callable[[Tensor], Tensor] | None = None
 
@@ -45,9 +45,9 @@ class DictionaryPrior:
         config = self._config
         offset = shifted_offset(self._calls, config.stride) if config.shift else (0, 0)
         grid = PatchGrid((image.shape[1], image.shape[2]), self._side, config.stride, offset)
-        tol = (_GAIN * self._side * sigma) ** 2
-        request = Request(grid, tol, self._max_atoms, config.weighted, gradients.is_wanted(image))
-        blend = _BLEND / sigma if config.blend else 0.0
+        tol = (PRIOR.residual * self._side * sigma) ** 2
+        request = Coding(grid, tol, self._max_atoms, config.weighted, gradients.is_wanted(image))
+        blend = PRIOR.blend / sigma if config.blend else 0.0
         self._calls += 1
 
         def average(source: Tensor, sums: Tensor, weights: Tensor) -> Tensor:
@@ -59,21 +59,16 @@ class DictionaryPrior:
         if self._adaptive and config.sweeps:
             self.dictionary = self._learn_anew(padded, tol)
         dictionary = self.dictionary
-        if self.backend == "numba":
-            from . import coding_numba
-
-            coded = coding_numba.code_patches(padded, dictionary, request)
-        else:
-            coded = code_patches(self.backend, padded, dictionary, request)
+        coded = self.backend.code_patches(padded, dictionary, request)
         if self._adaptive and not config.sweeps:  # these codes serve as the K-SVD sweep's, too
-            self.dictionary = update.replace_stale(coded.proposal, partial(_fetch, grid, padded))
+            self.dictionary = replace_stale(coded.proposal, partial(_fetch, grid, padded))
         result = average(image.detach(), coded.sums, coded.weights)
         if coded.indices is None:
             return result
         indices, counts = coded.indices, coded.counts
 
         def frozen(source: Tensor) -> Tensor:
-            folded = refit_patches(grid.pad(source), dictionary, request, indices, counts)
+            folded = _refit_patches(grid.pad(source), dictionary, request, indices, counts)
             return average(source, *folded)
 
         self.frozen = frozen
@@ -91,6 +86,18 @@ class DictionaryPrior:
         for _ in range(config.sweeps):
             dictionary = sweep(self.backend, signals, dictionary, tol, self._max_atoms)
         return dictionary
+
+
+def _refit_patches(
+    padded: Tensor, dictionary: Tensor, request: Coding, indices: Tensor, counts: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Return the sums and weights for given supports. They are linear in the image."""
+    patches = request.grid.unfold(padded)
+    means = patches.mean(-1, keepdim=True)
+    values = refit(patches - means, dictionary, indices, counts)
+    dense = values.new_zeros(*counts.shape, dictionary.shape[1])
+    fits = dense.scatter_add(-1, indices.long(), values) @ dictionary
+    return fold_weighted(request, fits + means, counts)
 
 
 def _fetch(grid: PatchGrid, padded: Tensor, numbers: Tensor) -> Tensor:

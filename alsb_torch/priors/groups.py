@@ -4,13 +4,11 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from .. import gradients
-from ..config import Groups
-from ..patches import PatchGrid, shifted_offset
-from .low_rank import Request, filter_groups
-from .matching import match
-
-_GUIDE_RATE = 0.3
+from ..config import PRIOR, Groups
+from ..kernels.choice import REFERENCE, Backend
+from ..kernels.contract import Filtering
+from ..kernels.patches import PatchGrid, shifted_offset
+from ..runtime import gradients
 
 
 class GroupPrior:
@@ -23,7 +21,7 @@ class GroupPrior:
         frozen: the last call's map, with its groups held fixed.
     """
 
-    def __init__(self, config: Groups, backend: str) -> None:
+    def __init__(self, config: Groups, backend: Backend) -> None:
         self._config, self._backend, self._calls = config, backend, 0
         self._guide: Tensor | None = None
         self._corners: dict[int, Tensor] = {}
@@ -41,26 +39,20 @@ class GroupPrior:
         guide = image.detach() if self._guide is None else self._guide
         corners = self._corners.get(scale)
         if corners is None or not age:
-            corners = match(self._backend, grid.pad(guide), grid, config.radius, members)
+            corners = self._backend.match(grid.pad(guide), grid, config.radius, members)
         if config.rematch > 1:
             self._corners[scale] = corners
         # The largest singular value that noise of this level would give a group, squared.
         cut = (sigma * (corners.shape[-1] ** 0.5 + side)) ** 2
-        request = Request(grid, config.radius, cut, config.sharpness)
+        request = Filtering(grid, config.radius, cut, config.sharpness, PRIOR.falloff)
         padded = grid.pad(image.detach())
 
         def average(totals: Tensor) -> Tensor:
             return grid.crop(totals[:, 0]) / grid.crop(totals[:, 1])
 
         def frozen(source: Tensor) -> Tensor:
-            return average(filter_groups(grid.pad(source), corners, request))
+            return average(REFERENCE.filter_groups(grid.pad(source), corners, request))
 
-        if self._backend == "numba":
-            from . import low_rank_numba
-
-            totals = low_rank_numba.filter_groups(padded, corners, request)
-        else:
-            totals = filter_groups(padded, corners, request)
-        result = average(totals)
-        self._guide, self.frozen = guide.lerp(result, _GUIDE_RATE), frozen
+        result = average(self._backend.filter_groups(padded, corners, request))
+        self._guide, self.frozen = guide.lerp(result, PRIOR.guide_rate), frozen
         return gradients.attach(result, frozen, image)

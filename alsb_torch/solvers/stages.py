@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from torch import Tensor
 
 from ..config import Config, Schedule
+from ..kernels.choice import Backend
 from ..priors.dictionary import DictionaryPrior
 from ..priors.groups import GroupPrior
 from .data import DataTerm
@@ -49,7 +50,7 @@ class Run:
     """Iterating over it does the work, and gives a ``State`` for each iteration."""
 
     def __init__(
-        self, data: DataTerm, start: Tensor, config: Config, bounds: Bounds, backend: str
+        self, data: DataTerm, start: Tensor, config: Config, bounds: Bounds, backend: Backend
     ) -> None:
         self._data, self._config, self._bounds, self._backend = data, config, bounds, backend
         self.start, self.prior = start, DictionaryPrior(config, data.subrate, start, backend)

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from .. import checks
-from ..precision import convert, to_double, working_dtype
-from ..sensing import BlockCS
+from ..operators.contract import Measured, Sampling
+from ..runtime.precision import convert, to_double, working_dtype
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,19 +56,20 @@ def stated(data_range: object, noise_std: object, calibration: Calibration | Non
     return calibration
 
 
-def flat_response(op: BlockCS, size: tuple[int, int], like: Tensor) -> Tensor:
+def flat_response(sampling: Sampling, like: Tensor) -> Tensor:
     """Return the readings of an image of ones, with the dtype and the device of ``like``."""
-    return op(like.new_ones(size))
+    return sampling.measure(like.new_ones(sampling.channels, *sampling.size))
 
 
-def normalise(y: Tensor, op: BlockCS, size: tuple[int, int], units: Calibration) -> Tensor:
+def normalise(data: Measured, units: Calibration) -> Measured:
     """Return the readings that the image would give if it ran from 0 to 1."""
+    sampling, y = data
     scale, like = units.sign * units.data_range, y.new_empty(0, dtype=working_dtype(y))
     if not (units.offset or units.black):
-        return y.to(like.dtype) / scale
+        return Measured(sampling, y.to(like.dtype) / scale)
     wide = to_double(y)  # what is taken away may dwarf what is left
-    black = units.sign * units.black * flat_response(op, size, wide)
-    return convert((wide - black - units.offset) / scale, like)
+    black = units.sign * units.black * flat_response(sampling, wide)
+    return Measured(sampling, convert((wide - black - units.offset) / scale, like))
 
 
 def denormalise(images: Tensor, units: Calibration, dtype: torch.dtype) -> Tensor:

@@ -1,9 +1,11 @@
-"""Fixed dictionaries, and atom norms."""
+"""Fixed dictionaries."""
 
 import math
 
 import torch
 from torch import Tensor
+
+from ..kernels.contract import unit_atoms
 
 
 def overcomplete_dct(patch_size: int, atoms: int) -> Tensor:
@@ -16,10 +18,3 @@ def overcomplete_dct(patch_size: int, atoms: int) -> Tensor:
     waves = torch.cos(frequency[:, None] * torch.arange(patch_size, device="cpu"))
     waves[1:] -= waves[1:].mean(1, keepdim=True)
     return unit_atoms(torch.kron(waves, waves)[:atoms])[0]
-
-
-def unit_atoms(dictionary: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the rows scaled to unit norm, and what they were divided by. Zero rows stay."""
-    norms = torch.linalg.vector_norm(dictionary, dim=-1, keepdim=True)
-    norms = norms.masked_fill(norms == 0, 1)
-    return dictionary / norms, norms

@@ -3,31 +3,22 @@
 import torch
 from torch import Tensor
 
-from .. import checks, memory
-from ..compiling import opaque
-from ..precision import no_autocast
-from . import backends, update
-from .dictionaries import unit_atoms
+from .. import checks
+from ..kernels.choice import Backend, choose, for_sizes
+from ..kernels.contract import unit_atoms
+from ..runtime import memory
+from ..runtime.compiling import opaque
+from ..runtime.precision import no_autocast
 from .omp import check_problem
+from .replacement import replace_stale
 
 
-def sweep(backend: str, signals: Tensor, dictionary: Tensor, tol: float, max_atoms: int) -> Tensor:
+def sweep(
+    backend: Backend, signals: Tensor, dictionary: Tensor, tol: float, max_atoms: int
+) -> Tensor:
     """Code ``(batch, n, d)`` signals; return the improved ``(batch, atoms, d)`` dictionaries."""
-
-    def measure(start: int, stop: int) -> update.Usage:
-        part = signals[:, start:stop]
-        codes = backends.pursue(backend, part, dictionary, tol, max_atoms)
-        return update.measure_usage(part, dictionary, codes, tol)[0]
-
-    if backend == "numba":
-        from . import update_numba
-
-        proposal = update_numba.propose(signals, dictionary, tol, max_atoms)
-    else:
-        cost = backends.bytes_per_signal(backend, dictionary, max_atoms)
-        parts = memory.in_chunks(measure, signals.shape[1], cost, signals.device)
-        proposal = update.conclude(dictionary, list(parts))
-    return update.replace_stale(proposal, lambda at: signals.take_along_dim(at[..., None], 1))
+    proposal = backend.propose(signals, dictionary, tol, max_atoms)
+    return replace_stale(proposal, lambda at: signals.take_along_dim(at[..., None], 1))
 
 
 @opaque
@@ -57,9 +48,9 @@ def ksvd(
     def learn(device: torch.device, name: str) -> Tensor:
         data = signals.detach().to(device).contiguous()[None]
         atoms = unit_atoms(dictionary.to(device))[0][None]
-        name = backends.select(name, data, len(dictionary), room)
+        kernels = for_sizes(choose(name, data), data, len(dictionary), room)
         for _ in range(iterations if len(signals) else 0):
-            atoms = sweep(name, data, atoms, tol, room)
+            atoms = sweep(kernels, data, atoms, tol, room)
         return atoms[0].contiguous().to(signals.device)
 
     with no_autocast(signals.device):

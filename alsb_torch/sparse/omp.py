@@ -3,12 +3,13 @@
 import torch
 from torch import Tensor
 
-from .. import checks, gradients, memory
-from ..compiling import opaque
-from ..precision import convert, no_autocast, working_dtype
-from . import backends
+from .. import checks
+from ..kernels import choice
+from ..kernels.contract import unit_atoms
+from ..runtime import gradients, memory
+from ..runtime.compiling import opaque
+from ..runtime.precision import convert, no_autocast, working_dtype
 from .codes import Codes, refit
-from .dictionaries import unit_atoms
 
 
 def check_problem(
@@ -34,15 +35,15 @@ def check_problem(
     return signals, dictionary, checks.number("tol", tol), room
 
 
-def _code(signals: Tensor, dictionary: Tensor, tol: float, max_atoms: int, backend: str) -> Codes:
-    backend = backends.select(backend, signals, len(dictionary), max_atoms)
+def _code(signals: Tensor, dictionary: Tensor, tol: float, max_atoms: int, name: str) -> Codes:
+    backend = choice.for_sizes(choice.choose(name, signals), signals, len(dictionary), max_atoms)
 
     def chunk(start: int, stop: int) -> tuple[Tensor, ...]:
         part = signals[None, start:stop]
-        codes = backends.pursue(backend, part, dictionary[None], tol, max_atoms)
+        codes = backend.pursue(part, dictionary[None], tol, max_atoms)
         return codes.indices[0], codes.values[0], codes.counts[0]
 
-    cost = backends.bytes_per_signal(backend, dictionary[None], max_atoms)
+    cost = backend.bytes_per_signal(dictionary[None], max_atoms)
     parts = list(memory.in_chunks(chunk, len(signals), cost, signals.device))
     if not parts:
         empty = signals.new_zeros(0, max_atoms)

@@ -36,7 +36,7 @@ def test_the_noise_is_found(levels):
 
 @pytest.mark.parametrize("levels", [0, 5, 10, 20])
 def test_one_small_block_comes_within_a_decibel_of_being_told(levels):
-    x, noise = photo(32, 32, 100, 110), levels / 255 * MASKS.detail_gain()
+    x, noise = photo(32, 32, 100, 110), levels / 255 * 16
     y = MASKS(x) + noise * randn(4, 1, 1, 400)  # so few readings make one draw a matter of luck
     told, found = (alsb.recover(y, MASKS, None, "fast", *s) for s in ((1, noise), ("auto", "auto")))
     assert psnr(found, x.expand(4, -1, -1)) > psnr(told, x.expand(4, -1, -1)) - 1

@@ -146,7 +146,7 @@ def test_a_folder_with_a_bad_file_and_shared_stems_resumes(alsb_command):
 )
 def test_a_fault_is_one_line_before_any_work(alsb_command, monkeypatch, arguments, message):
     monkeypatch.setattr(
-        "alsb_torch.methods.Method.__call__", lambda *a, **k: pytest.fail("work began")
+        "alsb_torch.experiments.methods.Method.__call__", lambda *a, **k: pytest.fail("work began")
     )
     content = Path(picture("in.png")).read_bytes()
     for name, data in (("empty.png", b""), ("cut.png", content[:400])):

@@ -6,9 +6,10 @@ from support import CPU_BACKENDS, photo, psnr, randn
 
 import alsb_torch as alsb
 from alsb_torch.config import Groups
-from alsb_torch.patches import PatchGrid
+from alsb_torch.kernels.choice import Backend
+from alsb_torch.kernels.patches import PatchGrid
+from alsb_torch.kernels.reference.matching import gather, pixels_of
 from alsb_torch.priors.groups import GroupPrior
-from alsb_torch.priors.matching import gather, match, pixels_of
 
 geometry = (
     st.integers(1, 30),
@@ -24,7 +25,7 @@ geometry = (
 def test_the_matcher_finds_the_nearest_patches(backend, height, width, side, radius, members):
     grid = PatchGrid((height, width), side, side)
     padded = grid.pad(randn(1, height, width))
-    corners = match(backend, padded, grid, radius, members)
+    corners = Backend(backend).match(padded, grid, radius, members)
     found = gather(padded, pixels_of(corners, side, padded.shape[2]))[0]
     every = padded[0].unfold(0, side, 1).unfold(1, side, 1).flatten(2)
     for row, column in (
@@ -44,7 +45,7 @@ def test_the_matcher_finds_the_nearest_patches(backend, height, width, side, rad
 def test_the_fused_filter_is_the_torch_one(height, width, side, radius, members):
     config = Groups(scales=((side, members),), radius=radius)
     image = (photo(height, width) + 0.02 * randn(1, height, width)).double()
-    prior = GroupPrior(config, "numba")
+    prior = GroupPrior(config, Backend("numba"))
     torch.testing.assert_close(prior(image, 0.02), prior.frozen(image))
 
 
@@ -52,5 +53,5 @@ def test_the_fused_filter_is_the_torch_one(height, width, side, radius, members)
 def test_the_prior_removes_noise(backend):
     x = photo()
     noisy = x + 0.05 * randn(1, 64, 64)
-    cleaned = GroupPrior(alsb.PRESETS["best"].groups, backend)(noisy, 0.05)
+    cleaned = GroupPrior(alsb.PRESETS["best"].groups, Backend(backend))(noisy, 0.05)
     assert psnr(cleaned[0], x) > psnr(noisy[0], x) + 3

@@ -3,11 +3,12 @@
 import pytest
 import scipy.linalg
 import torch
-from support import photo, psnr, randn, round_trip
+from support import CPU_BACKENDS, photo, psnr, randn, round_trip
 
 import alsb_torch as alsb
-from alsb_torch.solvers import starts
-from alsb_torch.solvers.data import DataTerm
+from alsb_torch.kernels.choice import REFERENCE, Backend
+from alsb_torch.operators.blocks import covariance
+from alsb_torch.solvers.problem import Problem
 
 RAW = randn(77, 256)
 HADAMARD = torch.from_numpy(scipy.linalg.hadamard(256)).float()
@@ -29,11 +30,11 @@ def orthonormal_rows(phi):
 
 
 @pytest.mark.parametrize("name", MATRICES)
-@pytest.mark.parametrize("packed", [False, True])
-def test_the_u_step_is_exact(name, packed):
+@pytest.mark.parametrize("backend", CPU_BACKENDS)
+def test_the_u_step_is_exact(name, backend):
     op, x, v = alsb.BlockCS(MATRICES[name]), photo(16, 16).double(), randn(1, 16, 16).double()
     basis = orthonormal_rows(op.phi)
-    data = DataTerm(op(x)[None], op, (16, 16), 0.0, packed)
+    data = Problem.pose(op.bind(op(x), None)[0], 0.0, Backend(backend)).data
     assert data.subrate == len(basis) / 256
     normal = basis.T @ basis
     expected = torch.linalg.solve(
@@ -68,6 +69,6 @@ def test_one_block_may_cover_the_image():
 
 def test_the_covariance_by_fft_is_the_matrix(monkeypatch):
     rows = randn(20, 35).double()
-    expected = starts.times_covariance(rows, 5, 7, packed=False)
-    monkeypatch.setattr(starts, "_SMALL", 0)
-    torch.testing.assert_close(starts.times_covariance(rows, 5, 7, packed=False), expected)
+    expected = covariance.times_covariance(rows, (5, 7), REFERENCE)
+    monkeypatch.setattr(covariance, "_SMALL", 0)
+    torch.testing.assert_close(covariance.times_covariance(rows, (5, 7), REFERENCE), expected)

@@ -1,0 +1,75 @@
+"""Matrix products without BLAS.
+
+Inside a kernel a BLAS call would bring its own threads. Outside, its rounding changes with the
+batch size and the thread count, and the pursuit turns a last-bit change into another image.
+"""
+
+from .jit import Array, helper
+from .simd import LANES, fma, item, load, splat, store
+
+TILE_ROWS = 4
+
+
+def round_up(value: int, multiple: int) -> int:
+    """Return the first multiple that is not below ``value``."""
+    return -(-value // multiple) * multiple
+
+
+@helper
+def clear(array: Array) -> None:
+    """Zero an array of whole vectors."""
+    for at in range(0, array.size, LANES):
+        store(array, at, splat(array, 0))
+
+
+@helper
+def add_to(total: Array, part: Array) -> None:
+    """Add an array of whole vectors to the start of another."""
+    for at in range(0, part.size, LANES):
+        store(total, at, load(total, at) + load(part, at))
+
+
+@helper
+def multiply_panel(
+    left: Array, right: Array, source: int, out: Array, target: int, rows: int, depth: int
+) -> None:
+    """Multiply by ``LANES`` columns of ``right`` from ``source``, into those from ``target``."""
+    width, step, pitch = out.shape[1], right.shape[1], left.shape[1]
+    tall = (rows + TILE_ROWS - 1) // 12 * 12  # six rows at once keep the multiply-add units full
+    for row in range(0, tall, 6):
+        a = b = c = d = e = f = splat(out, 0)
+        for k in range(depth):
+            lanes, at = load(right, k * step + source), row * pitch + k
+            a = fma(splat(out, item(left, at)), lanes, a)
+            b = fma(splat(out, item(left, at + pitch)), lanes, b)
+            c = fma(splat(out, item(left, at + 2 * pitch)), lanes, c)
+            d = fma(splat(out, item(left, at + 3 * pitch)), lanes, d)
+            e = fma(splat(out, item(left, at + 4 * pitch)), lanes, e)
+            f = fma(splat(out, item(left, at + 5 * pitch)), lanes, f)
+        at = row * width + target
+        for total in (a, b, c, d, e, f):
+            store(out, at, total)
+            at += width
+    for row in range(tall, rows, TILE_ROWS):
+        a = b = c = d = splat(out, 0)
+        for k in range(depth):
+            lanes, at = load(right, k * step + source), row * pitch + k
+            a = fma(splat(out, item(left, at)), lanes, a)
+            b = fma(splat(out, item(left, at + pitch)), lanes, b)
+            c = fma(splat(out, item(left, at + 2 * pitch)), lanes, c)
+            d = fma(splat(out, item(left, at + 3 * pitch)), lanes, d)
+        at = row * width + target
+        for total in (a, b, c, d):
+            store(out, at, total)
+            at += width
+
+
+@helper
+def multiply(left: Array, right: Array, out: Array, rows: int, depth: int, columns: int) -> None:
+    """``out[:rows, :columns] = left[:rows, :depth] @ right[:depth, :columns]``.
+
+    Whole tiles are computed, so the arrays need room for ``rows`` rounded up to ``TILE_ROWS``
+    and ``columns`` rounded up to ``LANES``.
+    """
+    for column in range(0, columns, LANES):
+        multiply_panel(left, right, column, out, column, rows, depth)

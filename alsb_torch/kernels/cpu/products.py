@@ -1,0 +1,73 @@
+"""Repeated products with one matrix, on the CPU."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...runtime import gradients
+from ...runtime.precision import matmul
+from ...runtime.threads import parallel_map, split
+from ..reference.products import of_residual
+from .jit import Array, aligned_zeros, kernel
+from .linalg import TILE_ROWS, multiply_panel
+from .simd import LANES
+
+
+@kernel
+def _multiply_panels(left: Array, panels: Array, out: Array) -> None:
+    for panel in range(len(panels)):
+        multiply_panel(left, panels[panel], 0, out, panel * LANES, len(left), panels.shape[1])
+
+
+@kernel
+def _correct(
+    rows: Array, targets: Array, first: Array, second: Array, gap: Array, out: Array
+) -> None:
+    _multiply_panels(rows, first, gap)
+    for row in range(len(targets)):
+        for column in range(targets.shape[1]):
+            gap[row, column] = targets[row, column] - gap[row, column]
+    _multiply_panels(gap, second, out)
+
+
+class Multiplier:
+    """A constant right-hand factor. A row of a product depends on that row alone, bit for bit."""
+
+    def __init__(self, matrix: Tensor) -> None:
+        self.matrix, source = matrix, matrix.detach()
+        depth, self.columns = source.shape
+        whole, rest = divmod(self.columns, LANES)
+        self.panels = aligned_zeros((whole + bool(rest), depth, LANES), source.numpy().dtype)
+        view = torch.from_numpy(self.panels).transpose(0, 1)
+        view[:, :whole] = source[:, : whole * LANES].unflatten(1, (whole, LANES))
+        view[:, -1, :rest] = source[:, whole * LANES :]
+
+    def __call__(self, rows: Tensor) -> Tensor:
+        """Return ``rows @ matrix``."""
+        value = self._by_bands(rows, lambda left, _, out: _multiply_panels(left, self.panels, out))
+        return gradients.attach(value, matmul, rows, self.matrix)
+
+    def of_residual(self, targets: Tensor, rows: Tensor, inner: "Multiplier") -> Tensor:
+        """Return ``(targets - rows @ inner) @ matrix``, waking the threads only once."""
+        wanted = targets.detach().flatten(0, -2).contiguous().numpy()
+
+        def work(left: Array, band: slice, out: Array) -> None:
+            gap = np.empty((len(left), len(inner.panels) * LANES), left.dtype)
+            _correct(left, wanted[band], inner.panels, self.panels, gap, out)
+
+        arguments = targets, rows, inner.matrix, self.matrix
+        return gradients.attach(self._by_bands(rows, work), of_residual, *arguments)
+
+    def _by_bands(self, rows: Tensor, work: Callable[[Array, slice, Array], None]) -> Tensor:
+        left = rows.detach().flatten(0, -2).contiguous().numpy()
+        count = len(left)
+        if count % TILE_ROWS:
+            left = np.concatenate([left, np.zeros((-count % TILE_ROWS, left.shape[1]), left.dtype)])
+        out = np.empty((len(left), len(self.panels) * LANES), left.dtype)
+        tiles, threads = len(left) // TILE_ROWS, torch.get_num_threads()
+        spans = split(tiles, 4, threads * -(-tiles // (16 * threads)))
+        bands = [slice(TILE_ROWS * start, TILE_ROWS * stop) for start, stop in spans]
+        parallel_map(lambda band: work(left[band], band, out[band]), bands)
+        return torch.from_numpy(out[:count, : self.columns]).unflatten(0, rows.shape[:-1])

@@ -1,0 +1,1 @@
+"""The contract that the solvers rely on, and one file an operator."""

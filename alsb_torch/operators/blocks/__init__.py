@@ -1,0 +1,162 @@
+"""The block compressive-sensing operator."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ... import checks
+from ...config import ORDERS
+from ...runtime.compiling import opaque
+from ...runtime.precision import convert, double_gram, matmul
+from ..contract import Measured, Operator, Size
+from .layout import block_grid, from_blocks
+from .sampling import BlockSampling
+
+
+def _orthonormalise(rows: Tensor) -> Tensor:
+    """Gram-Schmidt on the rows, whose result is unique whichever way it is computed."""
+    if 2 * rows.shape[0] <= rows.shape[1]:  # well conditioned, so take the cheaper way
+        lower = torch.linalg.cholesky(double_gram(rows))
+        return torch.linalg.solve_triangular(lower, rows, upper=False)
+    basis, upper = torch.linalg.qr(rows.T)
+    return (basis * upper.diagonal().sign()).T
+
+
+class BlockCS(Operator):
+    """Measures every block of an image with one matrix: ``y = Φ · block``.
+
+    Args:
+        phi: a matrix ``(M, B*B)``, masks ``(M, h, w)``, or a convolution's weight
+            ``(M, 1, h, w)``. A parameter stays that very parameter; anything else is a buffer.
+        order: how a matrix flattens a block: by ``"row"``, or by ``"column"`` as in MATLAB.
+
+    >>> op = BlockCS.gaussian(subrate=0.25, block_size=8)
+    >>> y = op(torch.ones(3, 20, 30))
+    >>> y.shape, op.adjoint(y, size=(20, 30)).shape
+    (torch.Size([3, 3, 4, 16]), torch.Size([3, 20, 30]))
+    """
+
+    phi: Tensor
+
+    def __init__(self, phi: Tensor, order: str = "row") -> None:
+        super().__init__()
+        phi = checks.as_tensor("phi", phi)
+        if phi.is_complex():
+            raise TypeError(f"phi must hold real numbers, got {phi.dtype}")
+        phi = phi if phi.is_floating_point() else phi.float()
+        is_matrix = phi.ndim == 2 and math.isqrt(phi.shape[1]) ** 2 == phi.shape[1]
+        are_masks = phi.ndim == 3 or (phi.ndim == 4 and phi.shape[1] == 1)
+        if phi.numel() == 0 or not (is_matrix or are_masks):
+            raise ValueError(
+                "phi must have shape (M, B*B) for a block size B, or (M, h, w), or (M, 1, h, w); "
+                f"got {tuple(phi.shape)}"
+            )
+        self._check_phi(phi)
+        self.order = checks.choice("order", order, ORDERS if is_matrix else ORDERS[:1])
+        if isinstance(phi, nn.Parameter):
+            self.phi = phi
+        elif phi.requires_grad:  # such as a view of a weight: a copy would miss its updates
+            self.register_buffer("phi", phi)
+        else:  # a copy, or load_state_dict would write into the caller's tensor
+            self.register_buffer("phi", phi.clone(memory_format=torch.contiguous_format))
+
+    @classmethod
+    def gaussian(cls, subrate: float, block_size: int = 32, seed: int = 0) -> "BlockCS":
+        """Return the paper's operator: ``round(subrate · B²)`` random orthonormal rows.
+
+        The rows come from NumPy's ``RandomState``, whose stream is frozen, so a seed means the
+        same matrix on every device and in every release.
+        """
+        subrate = checks.number("subrate", subrate, positive=True, high=1)
+        pixels = checks.integer("block_size", block_size, 1) ** 2
+        random = np.random.RandomState(checks.integer("seed", seed, 0, 2**32 - 1))
+        rows = random.standard_normal((max(1, round(subrate * pixels)), pixels))
+        return cls(_orthonormalise(torch.from_numpy(rows)).float())
+
+    @property
+    def block_shape(self) -> Size:
+        """A block's height and width."""
+        if self.phi.ndim == 2:
+            return (side := math.isqrt(self.phi.shape[1])), side
+        return self.phi.shape[-2], self.phi.shape[-1]
+
+    @property
+    def block_size(self) -> int:
+        """The side of a square block."""
+        height, width = self.block_shape
+        if height != width:
+            raise ValueError(f"the blocks are {height}x{width}, not square; use block_shape")
+        return height
+
+    @property
+    def subrate(self) -> float:
+        """Measurements per pixel."""
+        return len(self.phi) / math.prod(self.block_shape)
+
+    @property
+    def masks(self) -> Tensor:
+        """``(M, h, w)``: Φ's rows as they lie on a block."""
+        masks = self.phi.reshape(-1, *self.block_shape)
+        return masks if self.order == "row" else masks.mT
+
+    @opaque
+    def forward(self, x: Tensor) -> Tensor:
+        """``(..., H, W)`` to ``(..., rows, cols, M)``, with zeros right of and below the image."""
+        x = checks.tensor("x", x, "..., H, W")
+        if 0 in x.shape[-2:]:
+            raise ValueError(f"x must have at least one pixel, got shape {tuple(x.shape)}")
+        checks.finite("x", x)
+        checks.channels_first("x", x)
+        return BlockSampling(self.masks, (x.shape[-2], x.shape[-1])).measure(x)
+
+    @opaque
+    def adjoint(self, y: Tensor, size: Size | None = None) -> Tensor:
+        """``(..., rows, cols, M)`` to ``(..., H, W)``; ``size`` defaults to the whole grid."""
+        y, (height, width) = self.check(y, size)
+        blocks = matmul(y, convert(self.masks.flatten(1), y))
+        return from_blocks(blocks, *self.block_shape)[..., :height, :width]
+
+    def bind(self, y: Tensor, size: Size | None) -> tuple[Measured, tuple[int, ...]]:
+        y, size = self.check(y, size)
+        self._check_phi(self.phi)  # training may have changed it
+        return Measured(BlockSampling(self.masks, size), y.reshape(-1, *y.shape[-3:])), y.shape[:-3]
+
+    @staticmethod
+    def _check_phi(phi: Tensor) -> None:
+        if checks.finite("phi", phi) == 0 and not phi.is_meta:
+            raise ValueError("phi must measure something, got all zeros")
+
+    def check(self, y: Tensor, size: Size | None) -> tuple[Tensor, Size]:
+        """Return ``y`` as a tensor and the image's size, if one could have given the other."""
+        y, count = checks.tensor("y", y, "..., rows, cols, M"), len(self.phi)
+        if y.shape[-1] != count or 0 in y.shape[-3:]:
+            hint = "; a convolution's output needs y.movedim(-3, -1)" * (y.shape[-3] == count)
+            raise ValueError(
+                f"y must have shape (..., rows, cols, {count}) to fit phi "
+                f"{tuple(self.phi.shape)}, got {tuple(y.shape)}{hint}"
+            )
+        checks.finite("y", y)
+        (rows, columns), (height, width) = y.shape[-3:-1], self.block_shape
+        if size is None:
+            return y, (rows * height, columns * width)
+        size = checks.image_size(size)
+        needed = block_grid(size, self.block_shape)
+        if needed != (rows, columns):
+            raise ValueError(
+                f"size {size} takes {needed[0]}x{needed[1]} blocks of {height}x{width} pixels, "
+                f"but y {tuple(y.shape)} has {rows}x{columns}"
+            )
+        return y, size
+
+    # The order is part of the state, as a tensor so that every checkpoint format can hold it.
+    def get_extra_state(self) -> Tensor:
+        return torch.tensor(ORDERS.index(self.order))
+
+    def set_extra_state(self, state: Any) -> None:
+        self.order = ORDERS[int(state)]
+
+    def extra_repr(self) -> str:
+        return f"M={len(self.phi)}, block_shape={self.block_shape}, order={self.order!r}"

@@ -1,0 +1,111 @@
+"""What the solvers and the calibration need of an operator.
+
+An ``Operator`` is what users hold. Bound to a size and a device it is a ``Sampling``, on plain
+batches of real numbers. Given readings too, that is a ``Projection``, which is all the loop sees.
+Images are ``(batch · channels, H, W)`` throughout, and readings ``(batch, ...)``.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from torch import Tensor, nn
+
+from ..kernels.choice import Backend
+
+Size = tuple[int, int]
+HELD_OUT = 8  # one reading in so many
+
+
+class Projection(ABC):
+    """The readings of images in [0, 1], ready to be fitted.
+
+    Attributes:
+        subrate: independent readings per pixel.
+    """
+
+    subrate: float
+
+    @abstractmethod
+    def correction(self, image: Tensor) -> Tensor:
+        """Return the least change that makes the image fit: ``Aᵀ(AAᵀ + λI)⁻¹(y − A · image)``."""
+
+    @abstractmethod
+    def start(self) -> Tensor:
+        """Return a smooth estimate that is linear in the readings, or nearly so."""
+
+
+class Sampling(ABC):
+    """An operator on images of one size.
+
+    Attributes:
+        channels: how many images are measured together.
+        window: the pixels whose mean even a rough estimate gets right.
+    """
+
+    size: Size
+    window: Size
+    channels: int = 1
+
+    @property
+    @abstractmethod
+    def gain(self) -> float:
+        """The root mean square of the non-zero singular values, a flat image's aside."""
+
+    @abstractmethod
+    def measure(self, images: Tensor) -> Tensor:
+        """Return the readings, with the images' dtype and device."""
+
+    @abstractmethod
+    def project(self, y: Tensor, noise_std: float, backend: Backend) -> Projection:
+        """Prepare to fit ``y``. The noise sets λ."""
+
+    @abstractmethod
+    def split(self, y: Tensor, fold: int) -> tuple["Measured", "Measured"]:
+        """Return most of the readings, and the others, which differ from fold to fold."""
+
+    def excerpt(self, y: Tensor, pixels: int, places: Sequence[tuple[float, float]]) -> "Measured":
+        """Return a part of about so many pixels around a place in [0, 1]² of each image.
+
+        Where no reading belongs to a part alone, that is the whole.
+        """
+        return Measured(self, y)
+
+    def independent(self, y: Tensor, noise_std: float, backend: Backend) -> "Measured":
+        """Return the same data through orthonormal rows, if that is cheap."""
+        return Measured(self, y)
+
+
+class Measured(NamedTuple):
+    """A batch of readings, and how they were taken."""
+
+    sampling: Sampling
+    y: Tensor
+
+
+class Operator(nn.Module, ABC):
+    """A linear map from images ``(..., H, W)`` to measurements, with its exact adjoint."""
+
+    @property
+    @abstractmethod
+    def subrate(self) -> float:
+        """Measurements per pixel."""
+
+    @abstractmethod
+    def forward(self, x: Tensor) -> Tensor:
+        """Measure."""
+
+    @abstractmethod
+    def adjoint(self, y: Tensor, size: Size | None = None) -> Tensor:
+        """Apply the transpose."""
+
+    @abstractmethod
+    def bind(self, y: Tensor, size: Size | None) -> tuple[Measured, tuple[int, ...]]:
+        """Check ``y``. Return it as a batch, and the axes that its images have before H and W."""
+
+
+def require_operator(op: object) -> Operator:
+    """Return ``op`` if it is one."""
+    if not isinstance(op, Operator):
+        raise TypeError(f"op must be an operator such as a BlockCS, got {type(op).__name__}")
+    return op

@@ -1,0 +1,1 @@
+"""Devices, memory, precision, threads and autograd: what all numerical code stands on."""

@@ -1,0 +1,169 @@
+"""What can be checked of the CUDA path without a GPU."""
+
+import itertools
+import re
+import subprocess
+import sys
+import warnings
+from collections import Counter
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+import torch
+from support import ROOT, dct, patches, photo, python, round_trip, short
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import alsb_torch as alsb
+from alsb_torch.kernels import choice as backends
+
+triton = pytest.importorskip("triton", reason="Triton comes with torch on Linux only")
+from alsb_torch.kernels.cuda import pursuit as omp_triton  # noqa: E402
+from alsb_torch.kernels.reference import pursuit as omp_torch  # noqa: E402
+
+
+@pytest.fixture
+def on_cpu(monkeypatch):
+    """Lets the Triton back end take CPU tensors, with nothing remembered of earlier checks."""
+    monkeypatch.setenv("TRITON_INTERPRET", "1")
+    monkeypatch.setattr(backends, "_faults", {})
+    monkeypatch.setattr(backends, "_checked", set())
+
+
+def test_the_kernel_agrees_with_torch_in_the_interpreter():
+    environment = {"TRITON_INTERPRET": "1", "PYTHONPATH": str(ROOT / "tests")}
+    assert python(Path(__file__).with_name("interpreted.py"), env=environment).returncode == 0
+
+
+@pytest.mark.parametrize("capability", [75, 80, 90])
+def test_every_build_compiles_without_spills(capability, tmp_path, monkeypatch):
+    """``pursue`` makes its real call, which stops short of the launch."""
+    from triton.backends.compiler import GPUTarget
+
+    driver = SimpleNamespace(
+        get_current_device=lambda: capability,  # keeps these builds apart from a real one
+        get_current_stream=lambda device: 0,
+        get_current_target=lambda: GPUTarget("cuda", capability, 32),
+    )
+    monkeypatch.setattr(triton.runtime.driver, "_active", driver)
+    monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
+    kernel, builds = omp_triton.pursuit_kernel, {}
+
+    class Compiler:
+        def __getitem__(self, grid):
+            def build(*arguments, **settings):
+                builds[str(settings)] = kernel.warmup(*arguments, grid=grid, **settings)
+
+            return build
+
+    monkeypatch.setattr(omp_triton, "pursuit_kernel", Compiler())
+    for atoms, max_atoms in itertools.product([2**n for n in range(6, 12)], [8, 16, 32, 64, 128]):
+        omp_triton.pursue(torch.ones(1, 2, 3), torch.ones(1, atoms, 3), 0.0, max_atoms)
+    assert len(builds) == 17
+    tool = Path(triton.__file__).parent / "backends" / "nvidia" / "bin" / "cuobjdump"
+    for settings, compiled in builds.items():
+        (binary := tmp_path / "kernel.cubin").write_bytes(compiled.asm["cubin"])
+        usage = subprocess.run([tool, "-res-usage", binary], capture_output=True, text=True).stdout
+        assert re.findall(r"(?:STACK|LOCAL):(\d+)", usage) == ["0", "0"], (settings, usage)
+        assert compiled.metadata.shared <= 48 * 1024
+
+
+def test_the_presets_fit_the_kernel_and_larger_sizes_go_to_torch(on_cpu):
+    assert all(omp_triton.plan(c.atoms, c.max_atoms) for c in alsb.PRESETS.values())
+    like = torch.zeros(1)
+    assert backends.for_sizes(backends.choose("triton", like), like, 5000, 32).name == "torch"
+    assert backends.choose("triton", like.double()).name == "torch"
+
+
+def broken(*arguments):
+    raise RuntimeError("no driver")
+
+
+def wrong(signals, dictionary, tol, max_atoms):
+    return omp_torch.pursue(signals * 1.01, dictionary, tol, max_atoms)
+
+
+def fails_on_real_work(signals, *others):
+    return (broken if signals.shape[1] > 10 else omp_torch.pursue)(signals, *others)
+
+
+@pytest.mark.parametrize("kernel", [None, broken, wrong, fails_on_real_work])
+def test_a_missing_or_faulty_kernel_warns_once_and_torch_runs(kernel, on_cpu, monkeypatch):
+    if kernel is None:
+        monkeypatch.setitem(sys.modules, omp_triton.__name__, None)
+    else:
+        monkeypatch.setattr(omp_triton, "pursue", kernel)
+    expected = alsb.omp(patches(30), dct(), 640.0, backend="torch").to_dense()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for _ in range(2):
+            assert torch.equal(
+                alsb.omp(patches(30), dct(), 640.0, backend="triton").to_dense(), expected
+            )
+    assert len(caught) == 1 and "torch back end runs" in str(caught[0].message)
+
+
+class Tally(TorchDispatchMode):
+    """Counts operations that launch work, and those that make the host wait for the device."""
+
+    WAITS = {"_local_scalar_dense", "nonzero", "equal", "masked_select", "_unique2"}
+    WAITS |= {"_linalg_check_errors", "lift_fresh"}  # the latter precedes a copy from the host
+
+    def __init__(self):
+        super().__init__()
+        self.counts = Counter()
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        name = func.overloadpacket.__name__
+        self.counts["launches"] += not (func.is_view or name == "_unsafe_view")
+        masked = name.startswith("index") and isinstance(args[1], list | tuple)
+        masked = masked and any(i is not None and i.dtype == torch.bool for i in args[1])
+        self.counts["waits"] += name in self.WAITS or masked
+        return func(*args, **(kwargs or {}))
+
+
+def cost_of_iterations(preset, images, monkeypatch):
+    """Run on meta tensors, which refuse to mix with CPU tensors or to give up a value."""
+    tally, costs = Tally(), []
+
+    class Kernel:
+        def __getitem__(self, grid):
+            return lambda *arguments, **settings: tally.counts.update(["launches"])
+
+    monkeypatch.setattr(omp_triton, "pursuit_kernel", Kernel())
+    monkeypatch.setattr(backends, "fault", lambda *arguments: None)
+    monkeypatch.setattr("alsb_torch.runtime.memory.budget", lambda device: 8 * 2**30)
+
+    def watch(progress):
+        assert progress.backend == "triton"
+        costs.append(tally.counts.copy())
+        tally.counts.clear()
+
+    op = alsb.BlockCS.gaussian(0.3)
+    y = op(images).to("meta")
+    with tally:
+        result = alsb.recover(
+            y, op, images.shape[-2:], short(preset, 4), callback=watch, backend="triton"
+        )
+    assert result.is_meta
+    return costs[1:]
+
+
+@pytest.mark.parametrize("preset", ["fast", "balanced"])
+def test_an_iteration_is_few_launches_and_a_batch_is_no_more(preset, on_cpu, monkeypatch):
+    image = photo(70, 50)  # all four kinds of block
+    one = cost_of_iterations(preset, image, monkeypatch)
+    many = cost_of_iterations(preset, image.expand(16, -1, -1), monkeypatch)
+    for single, batch in zip(one, many, strict=True):
+        assert 30 < batch["launches"] <= single["launches"] <= 150
+        assert single["waits"] == batch["waits"] == 0
+
+
+def test_the_group_prior_never_waits_for_the_device(on_cpu, monkeypatch):
+    assert [cost["waits"] for cost in cost_of_iterations("best", photo(), monkeypatch)] == [0] * 7
+
+
+def test_the_tally_sees_waits():
+    with Tally() as tally:
+        round_trip(photo(), alsb.BlockCS.gaussian(0.3), short(), backend="torch")
+    assert tally.counts["waits"] > 10

@@ -1,0 +1,60 @@
+import pytest
+import torch
+from support import dct, patches, photo, psnr, round_trip, short
+
+import alsb_torch as alsb
+from alsb_torch.kernels.reference import pursuit as omp_torch
+from alsb_torch.runtime import memory
+
+OP = alsb.BlockCS.gaussian(0.3)
+WORK = {
+    "omp": lambda backend: alsb.omp(patches(400), dct(), 5417.0, backend=backend).to_dense(),
+    "ksvd": lambda backend: alsb.ksvd(patches(400).double(), dct(), 5417.0, 1, backend=backend),
+    "recover": lambda backend: round_trip(
+        photo().double(), OP, short(iterations=1), backend=backend
+    ),
+}
+
+
+def run_out_above(limit, monkeypatch):
+    sizes, pursue = [], omp_torch.pursue
+
+    def limited(signals, *others):
+        sizes.append(signals.shape[1])
+        if signals.shape[1] > limit:
+            raise torch.cuda.OutOfMemoryError("CUDA out of memory")
+        return pursue(signals, *others)
+
+    monkeypatch.setattr(omp_torch, "pursue", limited)
+    return sizes
+
+
+@pytest.mark.parametrize("name", WORK)
+def test_out_of_memory_halves_the_chunk(name, monkeypatch):
+    expected = WORK[name]("torch")
+    sizes = run_out_above(110, monkeypatch)
+    torch.testing.assert_close(WORK[name]("torch"), expected, atol=1e-2, rtol=1e-4)
+    assert sizes[0] > 110 and sizes[1] == pytest.approx(sizes[0] / 2, rel=0.05)
+
+
+@pytest.mark.parametrize("name", WORK)
+def test_in_the_end_the_work_moves_to_the_cpu(name, monkeypatch):
+    run_out_above(0, monkeypatch)
+    with pytest.warns(UserWarning, match="moves to the CPU") as caught:
+        result = WORK[name]("torch")
+    assert len(caught) == 1 and torch.equal(result, WORK[name]("numba"))
+
+
+def test_chunks_follow_free_memory(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (1000, 9000))
+    monkeypatch.setattr(torch.cuda, "memory_reserved", lambda device: 700)
+    monkeypatch.setattr(torch.cuda, "memory_allocated", lambda device: 500)
+    spans = memory.in_chunks(lambda *span: span, 15, 100, torch.device("cuda"))
+    assert list(spans) == [(0, 6), (6, 12), (12, 15)]
+
+
+def test_chunks_leave_no_seams(monkeypatch):
+    x, config = photo().double(), short("best", 1)
+    whole = round_trip(x, OP, config, backend="torch")
+    monkeypatch.setattr(memory, "budget", lambda device: 1)
+    assert psnr(round_trip(x, OP, config, backend="torch"), whole) > 100
