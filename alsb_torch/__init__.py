@@ -1,4 +1,4 @@
-"""Recover images from block compressive-sensing measurements, with no training.
+"""Recover images from compressive-sensing measurements, with no training.
 
 >>> import torch
 >>> import alsb_torch as alsb
@@ -17,6 +17,10 @@ from .config import PRESETS, Config
 if TYPE_CHECKING:
     from . import metrics
     from .operators.blocks import BlockCS
+    from .operators.fourier import FourierCS
+    from .operators.hadamard import HadamardCS
+    from .operators.linear import LinearCS
+    from .operators.scrambled import ScrambledCS
     from .recovery import ALSB, Progress, calibrate, recover
     from .solvers.units import Calibration
     from .sparse.codes import Codes
@@ -31,7 +35,11 @@ __all__ = [
     "Calibration",
     "Codes",
     "Config",
+    "FourierCS",
+    "HadamardCS",
+    "LinearCS",
     "Progress",
+    "ScrambledCS",
     "calibrate",
     "ksvd",
     "metrics",
@@ -45,7 +53,11 @@ _HOMES = {
     "BlockCS": "operators.blocks",
     "Calibration": "solvers.units",
     "Codes": "sparse.codes",
+    "FourierCS": "operators.fourier",
+    "HadamardCS": "operators.hadamard",
+    "LinearCS": "operators.linear",
     "Progress": "recovery",
+    "ScrambledCS": "operators.scrambled",
     "calibrate": "recovery",
     "ksvd": "sparse.ksvd",
     "omp": "sparse.omp",

@@ -39,6 +39,11 @@ def number_or_auto(name: str, value: Any, *, positive: bool = False) -> float | 
     return None if isinstance(value, str) else number(name, value, positive=positive)
 
 
+def seed(value: Any) -> int:
+    """Return ``value`` if NumPy's ``RandomState`` takes it."""
+    return integer("seed", value, 0, 2**32 - 1)
+
+
 def real(name: str, value: Any) -> float:
     """Return ``value`` if it is a finite number of either sign."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):

@@ -12,6 +12,8 @@ if TYPE_CHECKING:
 
 BASELINES = ("dwt", "tv", "mh", "cos")
 DICTIONARIES = ("adaptive", "dct")
+OPERATORS = ("blocks", "designed", "scrambled", "hadamard", "fourier")
+ORDERINGS = ("natural", "sequency", "zigzag", "cake", "scrambled")
 ORDERS = ("row", "column")
 SOLVERS = ("bregman", "ist")
 STARTS = ("linear", "mh", "zero")
@@ -235,6 +237,10 @@ class DATA:
     error_gain, error_noise, error_power = 1.35, 10 / 255, 0.35
     # For the linear start, two pixels have the covariance variance · (correlation ** distance + 1).
     correlation, variance = 0.95, 0.04
+    # Without a matrix, the start weighs roughness by smoothness + (noise / slope)².
+    smoothness, slope, smoothing_steps = 0.02, 0.06, 16
+    # A projection takes the steps after which another changes it by less than this share.
+    step_tolerance, most_steps = 0.03, 24
     margin = 0.25  # by which a block's estimated mean may leave the range before we object
     farthest = 0.65  # in root mean square from mid-grey; no image in [0, 1] is beyond 0.5
 
@@ -259,6 +265,12 @@ class CALIBRATION:
     noise_higher = 0.6  # of that miss: a level above the guess,
     noise_overrule = 0.12  # the gain that it needs,
     enough_blocks = 8  # and the blocks from which it is not tried
+    # For operators other than blocks:
+    grain_side, calm_share = 16, 0.1  # squares of the start, and the share that counts as calm
+    calm_texture = 0.5  # of the step from a calm square to a middling one, that is still in it
+    leak = 0.1  # of the texture in one half of an image, that may show in the other
+    blind_shares = (0.4, 0.6, 0.8, 1.0)  # the levels to try, as shares of their bound,
+    blind_bias = 0.2  # and the share of the squared miss that they pick without any noise
     held_readings, folds = 300, 3  # a small image is tried again until so many were held out
     shape_evidence = 3  # nats by which one shape of block must beat another
     seam_evidence = 2.5  # blocks' worth of seams by which an order must beat convention's,

@@ -1,8 +1,9 @@
 """Adapters for deepinv, an optional dependency: ``pip install "alsb_torch[deepinv]"``.
 
-Images are ``(batch, channels, H, W)`` and measurements ``(batch, channels, rows, cols, M)``.
+Images are ``(batch, channels, H, W)``.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +15,7 @@ from .config import Config, resolve
 from .kernels.choice import choose
 from .operators.blocks import BlockCS
 from .operators.blocks.layout import Cut, assemble, cuts
+from .operators.linear import Function, LinearCS, WrongAdjointError
 from .priors.dictionary import DictionaryPrior
 from .recovery import recover
 from .runtime.compiling import opaque
@@ -21,7 +23,8 @@ from .runtime.precision import convert, no_autocast, to_double, working_dtype
 
 try:
     from deepinv.models import Denoiser, Reconstructor
-    from deepinv.physics import LinearPhysics
+    from deepinv.physics import LinearPhysics, PoissonGaussianNoise
+    from deepinv.physics.noise import ZeroNoise
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError(f"alsb_torch.deepinv needs deepinv ({error})") from error
 
@@ -79,23 +82,73 @@ class BlockCSPhysics(LinearPhysics):
         return z + self._by_cuts(y - self.A(z), solve)
 
 
-class ALSBReconstructor(Reconstructor):
-    """``recover`` as a model: ``model(y, physics)``. Keyword arguments go to ``recover``.
+def _noise_std(physics: LinearPhysics) -> float | str:
+    """Return the noise model's σ, or "auto" if that does not describe it."""
+    model = physics.noise_model
+    if model is None or isinstance(model, ZeroNoise):
+        return 0.0
+    sigma = None if isinstance(model, PoissonGaussianNoise) else getattr(model, "sigma", None)
+    return "auto" if sigma is None else float(torch.as_tensor(sigma).max())
 
-    Unless ``noise_std`` is among them, it is the ``sigma`` of the physics' noise model.
+
+class _Physics(LinearCS):
+    """A physics on a whole batch, as it may couple channels and differ from image to image."""
+
+    def __init__(self, forward: Function, adjoint: Function, shape: torch.Size) -> None:
+        planes = math.prod(shape[:-2])
+        planar = (planes, *shape[-2:]) if planes > 1 else shape[-2:]
+        super().__init__(
+            lambda x: forward(x.reshape(shape)),
+            lambda y: adjoint(y).reshape(planar),
+            (shape[-2], shape[-1]),
+        )
+        self.channels = planes
+
+
+def _as_operator(physics: LinearPhysics, y: Tensor) -> tuple[LinearCS, torch.Size]:
+    like = physics.A_adjoint(y).detach()
+    if like.is_complex() or like.ndim < 4:
+        raise ValueError(
+            "the physics must act on real images (batch, channels, H, W), but its adjoint gives "
+            f"{like.dtype} of shape {tuple(like.shape)}"
+        )
+    op = _Physics(physics.A, physics.A_adjoint, like.shape)
+    try:
+        op.near(y)
+    except WrongAdjointError:  # some are only approximate, but autograd's is exact
+
+        def adjoint(y: Tensor) -> Tensor:
+            return torch.func.vjp(physics.A, torch.zeros_like(like))[1](y)[0]
+
+        op = _Physics(physics.A, adjoint, like.shape)
+    return op, like.shape
+
+
+class ALSBReconstructor(Reconstructor):
+    """``recover`` as a model for any ``LinearPhysics``. Keyword arguments go to ``recover``.
+
+    Unless ``noise_std`` is among them, it is the ``sigma`` of the physics' noise model, or
+    ``"auto"`` if that has none.
     """
 
     def __init__(self, preset: str | Config = "balanced", **options: Any) -> None:
         super().__init__()
         self.config, self.options = resolve(preset), options
 
-    def forward(self, y: Tensor, physics: BlockCSPhysics, **kwargs: Any) -> Tensor:
+    @opaque
+    def forward(self, y: Tensor, physics: LinearPhysics, **kwargs: Any) -> Tensor:
         """Recover a batch."""
-        if not isinstance(physics, BlockCSPhysics):
-            raise TypeError(f"physics must be a BlockCSPhysics, got {type(physics).__name__}")
-        sigma = torch.as_tensor(getattr(physics.noise_model, "sigma", 0.0))
-        options = {"noise_std": float(sigma.max()), **self.options}
-        return recover(y, physics.op, physics.size, self.config, **options)
+        if not isinstance(physics, LinearPhysics):
+            raise TypeError(f"physics must be a LinearPhysics, got {type(physics).__name__}")
+        noise: dict[str, Any] = (
+            {} if "calibration" in self.options else {"noise_std": _noise_std(physics)}
+        )
+        options = noise | self.options
+        if isinstance(physics, BlockCSPhysics):
+            return recover(y, physics.op, physics.size, self.config, **options)
+        y = checks.as_tensor("y", y, complex_too=True)
+        op, shape = _as_operator(physics, y)
+        return recover(y, op, None, self.config, **options).reshape(shape)
 
 
 class DictionaryDenoiser(Denoiser):

@@ -42,7 +42,7 @@ class Quality:
     def _mean(self, name: str, op: alsb.BlockCS, images: Sequence[Tensor]) -> float:
         method = Method.named(name, self._device)
         return statistics.fmean(
-            self._store.get([method, op.phi, x], partial(evaluation.score, method, op, x))["psnr"]
+            self._store.get([method, op, x], partial(evaluation.score, method, op, x))["psnr"]
             for x in images
         )
 

@@ -4,6 +4,7 @@ import functools
 import os
 import subprocess
 import sys
+from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,6 +13,7 @@ import numpy as np
 import pytest
 import torch
 from PIL import Image
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import alsb_torch as alsb
 from alsb_torch.sparse.dictionaries import overcomplete_dct
@@ -85,3 +87,22 @@ def python(*arguments, env=None, cwd=ROOT):
     )
     assert done.returncode == 0, done.stdout + done.stderr
     return done
+
+
+class Tally(TorchDispatchMode):
+    """Counts operations that launch work, and those that make the host wait for the device."""
+
+    WAITS = {"_local_scalar_dense", "nonzero", "equal", "masked_select", "_unique2"}
+    WAITS |= {"_linalg_check_errors", "lift_fresh"}  # the latter precedes a copy from the host
+
+    def __init__(self):
+        super().__init__()
+        self.counts = Counter()
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        name = func.overloadpacket.__name__
+        self.counts["launches"] += not (func.is_view or name == "_unsafe_view")
+        masked = name.startswith("index") and isinstance(args[1], list | tuple)
+        masked = masked and any(i is not None and i.dtype == torch.bool for i in args[1])
+        self.counts["waits"] += name in self.WAITS or masked
+        return func(*args, **(kwargs or {}))

@@ -1,6 +1,7 @@
+import numpy as np
 import pytest
 import torch
-from support import photo, psnr, randn
+from support import photo, portrait, psnr, randn
 
 import alsb_torch as alsb
 
@@ -62,3 +63,57 @@ def test_deepinvs_plug_and_play_loop(physics, denoiser):
     )
     y = physics(X)
     assert psnr(model(y, physics), X) > max(psnr(physics.A_adjoint(y), X) + 8, 22)
+
+
+def generator():
+    return torch.Generator().manual_seed(0)
+
+
+SCENES = torch.stack([photo(64, 64), photo(64, 64, 110)])[:, None]
+COLOUR = torch.from_numpy(np.array(portrait().crop((100, 90, 132, 122))) / 255).float()
+COLOUR = COLOUR.movedim(-1, 0)[None]
+ANY = {
+    "single pixel": lambda: dinv.physics.SinglePixelCamera(1200, (1, 64, 64)),
+    "single pixel, zigzag": lambda: dinv.physics.SinglePixelCamera(
+        1200, (1, 64, 64), ordering="zig_zag"
+    ),
+    "single pixel, random": lambda: dinv.physics.SinglePixelCamera(
+        400, (3, 32, 32), False, rng=generator()
+    ),
+    "inpainting": lambda: dinv.physics.Inpainting((1, 64, 64), 0.5, rng=generator()),
+    "inpainting, a mask an image": lambda: dinv.physics.Inpainting(
+        (1, 64, 64), (randn(2, 1, 64, 64) > 0).float()
+    ),
+    "compressed sensing": lambda: dinv.physics.CompressedSensing(
+        1200, (1, 64, 64), rng=generator()
+    ),
+    "compressed sensing, channels mixed": lambda: dinv.physics.CompressedSensing(
+        1400, (3, 32, 32), rng=generator()
+    ),
+}
+
+
+@pytest.mark.parametrize("name", ANY)
+def test_any_linear_physics_well_above_its_pseudo_inverse(name):
+    physics = ANY[name]()
+    x = COLOUR if physics.img_size[0] == 3 else SCENES
+    result = ALSBReconstructor("fast")(y := physics(x), physics)
+    assert result.shape == x.shape
+    assert psnr(result, x) > psnr(physics.A_dagger(y), x) + (2 if "pixel" in name else 10)
+
+
+def test_an_approximate_adjoint_is_replaced():
+    physics = dinv.physics.LinearPhysics(
+        A=lambda x, **_: torch.nn.functional.avg_pool2d(x, 2),
+        A_adjoint=lambda y, **_: torch.nn.functional.interpolate(y, scale_factor=2.0),
+    )
+    result = ALSBReconstructor("fast")(y := physics(SCENES), physics)
+    assert psnr(result, SCENES) > psnr(physics.A_adjoint(y), SCENES) + 1
+
+
+def test_noise_without_a_sigma_is_found():
+    physics = ANY["inpainting"]()
+    physics.noise_model = dinv.physics.PoissonNoise(0.02, rng=generator())
+    y = physics(SCENES)
+    found, ignored = (ALSBReconstructor("fast", **o)(y, physics) for o in ({}, {"noise_std": 0}))
+    assert psnr(found, SCENES) > psnr(ignored, SCENES) + 1

@@ -3,6 +3,8 @@
 from torch import Tensor
 
 from ..operators.blocks import BlockCS
+from ..operators.contract import Operator
+from ..operators.hadamard import HadamardCS
 from ..solvers.units import Calibration
 from .sketch import Levels, levels
 
@@ -23,14 +25,15 @@ def usual_white(seen: Levels) -> float | None:
     )
 
 
-def _came_through_a_detector(op: BlockCS, units: Calibration) -> bool:
+def _came_through_a_detector(op: Operator, units: Calibration) -> bool:
     """A detector's gain is anything, so only computed readings have cause to be in usual units."""
-    phi = op.phi.detach()
-    two_valued = bool(((phi == phi.min()) | (phi == phi.max())).all())
+    two_valued = isinstance(op, HadamardCS)
+    if isinstance(op, BlockCS):
+        two_valued = bool(((op.phi == op.phi.min()) | (op.phi == op.phi.max())).all())
     return two_valued or bool(units.offset) or units.sign < 0
 
 
-def expose(image: Tensor, op: BlockCS, units: Calibration, clamps: bool) -> tuple[float, float]:
+def expose(image: Tensor, op: Operator, units: Calibration, clamps: bool) -> tuple[float, float]:
     """Return black and white for ``(channels, H, W)`` whose range was not given.
 
     A picture keeps its brightness where a usual white fits it. ``clamps`` tells that the method

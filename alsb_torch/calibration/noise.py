@@ -15,6 +15,7 @@ from ..kernels.choice import Backend
 from ..operators.blocks.sampling import BlockSampling
 from ..operators.contract import HELD_OUT, Measured
 from ..solvers.stages import Bounds
+from .grain import grain
 from .holdout import Trial
 from .smooth_blocks import likeliest_noise
 
@@ -74,11 +75,29 @@ def _of_blocks(y: Tensor, sampling: BlockSampling, backend: Backend) -> float:
     return _weigh(_Witness(Measured(sampling, y), guess / 2, backend), guess, is_shaky)
 
 
+def _of_any(data: Measured, backend: Backend) -> float:
+    seen = grain(Measured(data.sampling, data.y[len(data.y) // 2, None]), backend)
+    if seen.bound < CALIBRATION.least_noise * data.sampling.gain or seen.is_local:
+        return seen.noise
+    miss = _Witness(data, CALIBRATION.assumed_noise * data.sampling.gain, backend)
+    first = miss(0.0)
+    top, scores = min(seen.bound, first), {0.0: 0.0}
+    for share in CALIBRATION.blind_shares:
+        scores[share * top] = score = 2 * math.log(miss(share * top) / first)
+        if score > min(scores.values()) + 3 * miss.chance:
+            break
+    # Held-out readings favour some caution even where there is no noise.
+    bias = CALIBRATION.blind_bias
+    return (max(_consensus(scores, miss.chance) ** 2 - bias * first**2, 0) / (1 - bias)) ** 0.5
+
+
 def find_noise(data: Measured, backend: Backend) -> float:
     """Return the noise in the readings of images in [0, 1]; 0 if it is too weak to matter."""
     sampling, y = data
     if y.shape[-1] < HELD_OUT:
         return 0.0
-    assert isinstance(sampling, BlockSampling)
-    found = _of_blocks(y, sampling, backend)
+    if isinstance(sampling, BlockSampling):
+        found = _of_blocks(y, sampling, backend)
+    else:
+        found = _of_any(data, backend)
     return found if found >= CALIBRATION.least_noise * sampling.gain else 0.0

@@ -8,10 +8,10 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from .. import __version__
-from . import benchmark, console, evaluate, info, recover, reproduce, sample
+from . import benchmark, console, evaluate, info, patterns, recover, reproduce, sample
 from .interrupt import exit_on_signals
 
-_COMMANDS = (recover, sample, evaluate, reproduce, benchmark, info)
+_COMMANDS = (recover, sample, patterns, evaluate, reproduce, benchmark, info)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -27,7 +27,7 @@ def build_parser() -> argparse.ArgumentParser:
     """Return the parser of all commands."""
     parser = _Parser(
         prog="alsb",
-        description="Recover images from block compressive-sensing measurements.",
+        description="Recover images from compressive-sensing measurements.",
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"alsb_torch {__version__}")

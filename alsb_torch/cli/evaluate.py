@@ -2,13 +2,15 @@
 
 import argparse
 import functools
+from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from . import batch, console, options
+from . import batch, console, options, sampling
 
 if TYPE_CHECKING:
-    from ..operators.blocks import BlockCS
+    from ..operators.contract import Operator
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -18,10 +20,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--protocol",
         choices=("ista-net", "gaussian"),
-        default="ista-net",
         help="the fixed 33x33 matrices of deep CS (default), or the paper's seed-0 32x32 ones",
     )
     add("--phi", type=Path, metavar="DIR", help="the folder of phi_0_25_1089.mat and the like")
+    sampling.add_operator(add)
+    add("--mask", type=Path, metavar="DIR", help="of fourier: the folder of mask_20.mat and so on")
     add(
         "--subrates",
         nargs="+",
@@ -43,17 +46,40 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_limits(parser)
 
 
-def _operators(args: argparse.Namespace) -> dict[float, "BlockCS"]:
-    from ..io.standard import read_standard_operator
-    from ..operators.blocks import BlockCS
+def _protocol(args: argparse.Namespace) -> str:
+    if args.operator and args.protocol:
+        raise ValueError("--operator takes the place of --protocol; give one of them")
+    protocol = args.operator or args.protocol or "ista-net"
+    for flag, owner in (("phi", "ista-net"), ("mask", "fourier")):
+        chosen = f"--{'operator' if args.operator else 'protocol'} {protocol}"
+        if getattr(args, flag) is None and protocol == owner:
+            raise ValueError(f"{chosen} needs --{flag} DIR, the folder of its matrices")
+        if getattr(args, flag) is not None and protocol != owner:
+            raise ValueError(f"--{flag} does not apply to {chosen}")
+    return protocol
 
-    if args.protocol == "gaussian":
+
+def _operators(args: argparse.Namespace) -> Callable[[float, tuple[int, int]], "Operator"]:
+    """Return the way to each subrate's operator. What suits every size is made at once."""
+    from ..io.operators import check_flags, is_blockwise, make_operator
+    from ..io.standard import read_standard_operator
+
+    given, limits = replace(sampling.hints(args), phi=None), options.limits(args)
+    check_flags(given)
+
+    @functools.cache
+    def make(rate: float, size: tuple[int, int] | None) -> "Operator":
         if args.phi is not None:
-            raise ValueError("--phi does not apply to --protocol gaussian")
-        return {rate: BlockCS.gaussian(rate) for rate in args.subrates}
-    if args.phi is None:
-        raise ValueError("--protocol ista-net needs --phi DIR, the folder of its matrices")
-    return {rate: read_standard_operator(args.phi, rate) for rate in args.subrates}
+            return read_standard_operator(args.phi, rate)
+        if args.mask is not None:
+            hints = replace(given, mask=args.mask / f"mask_{round(100 * rate)}.mat")
+            return make_operator(size, hints, limits, lambda _: None)
+        return make_operator(size, replace(given, subrate=rate), limits, console.say)
+
+    if is_blockwise(given) or args.mask is not None:
+        made = {rate: make(rate, None) for rate in args.subrates}
+        return lambda rate, size: made[rate]
+    return make
 
 
 def run(args: argparse.Namespace) -> int:
@@ -66,6 +92,7 @@ def run(args: argparse.Namespace) -> int:
     from ..io.images import IMAGE_SUFFIXES, read_image
 
     rank, local_rank = distributed.ranks()
+    protocol = _protocol(args)
     paths, operators = batch.list_folder(args.folder, IMAGE_SUFFIXES), _operators(args)
     method, limits = options.method(args, local_rank), options.limits(args)
     make_folder(args.output)
@@ -78,8 +105,9 @@ def run(args: argparse.Namespace) -> int:
         rate, path = job
         try:
             picture = read_image(path, limits, console.notes_on(path), gray=True)
-            image, op = torch.from_numpy(picture.pixels[0]) / picture.data_range, operators[rate]
-            key = method.name, method.config, method.device.type, method.backend, op.phi, image
+            image = torch.from_numpy(picture.pixels[0]) / picture.data_range
+            op = operators(rate, (image.shape[-2], image.shape[-1]))
+            key = method.name, method.config, method.device.type, method.backend, op, image
             found = store.get(key, lambda: warm_up() or evaluation.score(method, op, image))
         except Exception as error:
             console.report(error, path)
@@ -87,12 +115,14 @@ def run(args: argparse.Namespace) -> int:
         console.say(f"{path.name} at {100 * rate:g} %: {found['psnr']:.2f} dB")
         return {"image": path.name, "subrate": rate, **found}
 
-    jobs = [(rate, path) for rate in operators for path in paths]
+    jobs = [(rate, path) for rate in dict.fromkeys(args.subrates) for path in paths]
     results = distributed.share(work, jobs)
     rows = [row for row in results if row is not None]
     failed = sorted({job[1].name for job, row in zip(jobs, results, strict=True) if row is None})
     if rank == 0 and rows:
-        settings = {"protocol": args.protocol, "method": args.method}
+        settings: dict[str, Any] = {"protocol": protocol, "method": args.method}
+        if args.operator == "hadamard":
+            settings["ordering"] = args.ordering or "zigzag"
         if args.method == "alsb":
             settings |= {"preset": options.preset_name(args), "config": method.config}
         evaluation.write_results(args.output, rows, settings, failed)

@@ -10,6 +10,7 @@ from ..io.guards import Note
 from ..io.measurements import Capture, Measurements
 from ..solvers.units import Calibration
 
+_HOPELESS = 35  # grey levels of noise
 _SIGNS = {"positive": 1, "negative": -1}
 
 
@@ -53,6 +54,11 @@ def _lines(found: Survey, given: Known, gain: float) -> list[str]:
         grey = 255 * units.noise_std / (units.data_range * gain)
         amount = f"about {units.noise_std:.2g}, or {grey:.2g} grey levels" if grey else "negligible"
         lines.append(f"inferred: the noise is {amount} (--noise-std)")
+        if grey > _HOPELESS:
+            lines.append(
+                "warning: the readings look mostly like noise. Check that they belong to these "
+                "masks, in this order, and that none is missing at the start"
+            )
     return lines
 
 

@@ -52,7 +52,11 @@ def run(args: argparse.Namespace) -> int:
     if not args.inputs:
         console.say("no input given: using matplotlib's sample portrait")
     inputs = args.inputs or [sample_photograph()]
-    side_inputs = args.phi, args.reference, args.dictionary and Path(args.dictionary)
+    side_inputs = (
+        *sampling.side_inputs(args),
+        args.reference,
+        args.dictionary and Path(args.dictionary),
+    )
     files = batch.Batch(inputs, IMAGE_SUFFIXES + ARRAY_SUFFIXES, side_inputs)
     if args.reference and files.many:
         raise ValueError("--reference takes a single input")

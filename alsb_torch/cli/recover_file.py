@@ -59,7 +59,7 @@ class FileRecovery:
     def _load(self, source: Path, is_image: bool) -> tuple[Capture, Tensor | None]:
         """Return the measurements and, if it is known, the true image from 0 to 1."""
         args, note = self._args, console.notes_on(source)
-        for name in _FOR_ARRAYS if is_image else _FOR_IMAGES:
+        for name in _FOR_ARRAYS if is_image else () if args.operator else _FOR_IMAGES:
             if getattr(args, name) is not None:
                 note(f"--{name.replace('_', '-')} does not apply to this kind of input")
         data: Capture
@@ -69,8 +69,7 @@ class FileRecovery:
         else:
             data = read_any(source, sampling.hints(args), self._limits, note)
             if args.gray:  # measuring is linear, so the luma's measurements are known
-                y = grey(data.y.flatten(1, 2)).unflatten(1, data.y.shape[1:3])
-                data = dataclasses.replace(data, y=y)
+                data = dataclasses.replace(data, y=grey(data.y))
         if args.reference is not None:
             notes = console.notes_on(args.reference)
             picture = read_image(args.reference, self._limits, notes, len(data.y) == 1)

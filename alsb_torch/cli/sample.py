@@ -20,7 +20,7 @@ def run(args: argparse.Namespace) -> int:
     from ..io.images import IMAGE_SUFFIXES
     from ..io.measurements import write_measurements
 
-    files = batch.Batch(args.inputs, (*IMAGE_SUFFIXES, ".npy"), [args.phi])
+    files = batch.Batch(args.inputs, (*IMAGE_SUFFIXES, ".npy"), sampling.side_inputs(args))
     default = "measurements" if files.many else f"{args.inputs[0].stem}.npz"
     outputs = files.outputs(args.output or default, ".npz", [".npz"])
     sampler = sampling.Sampler(args)

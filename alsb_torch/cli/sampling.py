@@ -2,21 +2,26 @@
 
 import argparse
 import dataclasses
-from functools import cached_property
+from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from ..config import ORDERS
-from ..io.guards import describe
+from ..config import OPERATORS, ORDERINGS, ORDERS
 from . import console, options
 
 if TYPE_CHECKING:
     from ..io.hints import Hints
     from ..io.images import Picture
     from ..io.measurements import Measurements
-    from ..operators.blocks import BlockCS
+    from ..operators.contract import Operator
 
-_SUBRATE, _BLOCK_SIZE = 0.3, 32
+
+def add_operator(add: Callable[..., object]) -> None:
+    """Add the flags that choose among the operators."""
+    add("--operator", choices=OPERATORS, help="default: blocks")
+    add(
+        "--ordering", metavar="NAME", help=f"of hadamard: {', '.join(ORDERINGS)}, or a file of rows"
+    )
 
 
 def add_arguments(parser: argparse.ArgumentParser, recovers: bool = False) -> None:
@@ -25,8 +30,10 @@ def add_arguments(parser: argparse.ArgumentParser, recovers: bool = False) -> No
     if recovers:
         level, white = options.or_auto(level), options.or_auto(white)
     add = parser.add_argument_group("sampling").add_argument
-    add("--subrate", type=options.subrate, metavar="R", help=f"in (0, 1]; default: {_SUBRATE}")
-    add("--block-size", type=options.count, metavar="B", help=f"default: {_BLOCK_SIZE}")
+    add_operator(add)
+    add("--mask", type=Path, metavar="FILE", help="of fourier, unshifted")
+    add("--subrate", type=options.subrate, metavar="R", help="in (0, 1]; default: 0.3")
+    add("--block-size", type=options.count, metavar="B", help="default: 32, or 33 if designed")
     add("--seed", type=options.seed, default=0, help="of Phi and of the noise; default: 0")
     add("--phi", type=Path, metavar="FILE", help="the sampling matrix, in place of a Gaussian one")
     add("--phi-name", metavar="NAME", help="its variable, if not Phi, phi or A")
@@ -47,9 +54,20 @@ def hints(args: argparse.Namespace) -> "Hints":
     """Return what the flags say about the files."""
     from ..io.hints import Hints
 
-    given = {field.name: getattr(args, field.name, None) for field in dataclasses.fields(Hints)}
-    given["decimal"] = {"point": ".", "comma": ","}.get(args.decimal)
+    given: dict[str, Any] = {
+        f.name: getattr(args, f.name, f.default) for f in dataclasses.fields(Hints)
+    }
+    given["decimal"] = {"point": ".", "comma": ","}.get(given["decimal"])
     return Hints(**given)
+
+
+def side_inputs(args: argparse.Namespace) -> list[Path | None]:
+    """Return the files that describe the operator."""
+    return [
+        args.phi,
+        args.mask,
+        None if args.ordering in (None, *ORDERINGS) else Path(args.ordering),
+    ]
 
 
 def _stated(value: float | str | None) -> float | None:
@@ -62,27 +80,16 @@ class Sampler:
 
     def __init__(self, args: argparse.Namespace) -> None:
         self._args, self._limits = args, options.limits(args)
+        self._made: dict[tuple[int, int] | None, Operator] = {}
 
-    @cached_property
-    def _op(self) -> "BlockCS":
-        from ..io.foreign import read_operator
-        from ..operators.blocks import BlockCS
+    def _operator(self, size: tuple[int, int]) -> "Operator":
+        """Blocks serve every size; of the other operators, the last one is kept."""
+        from ..io.operators import is_blockwise, make_operator
 
-        args, order = self._args, self._args.order or "row"
-        if args.phi is None:
-            rate, side = args.subrate or _SUBRATE, args.block_size or _BLOCK_SIZE
-            self._limits.phi((max(1, round(rate * side**2)), side**2))
-            op = BlockCS.gaussian(rate, side, args.seed)
-            op.order = order
-            return op
-        op = read_operator(args.phi, order, hints(args), self._limits, console.say)
-        same_rate = abs((args.subrate or op.subrate) - op.subrate) < 0.005
-        if not same_rate or (args.block_size and op.block_shape != (args.block_size,) * 2):
-            raise ValueError(
-                f"{args.phi} has subrate {op.subrate:.3g} and blocks of "
-                f"{describe(op.block_shape)}; leave out --subrate and --block-size"
-            )
-        return op
+        given = hints(self._args)
+        if (key := None if is_blockwise(given) else size) not in self._made:
+            self._made = {key: make_operator(key, given, self._limits, console.say)}
+        return self._made[key]
 
     def __call__(self, path: Path) -> tuple["Measurements", "Picture"]:
         import torch
@@ -93,9 +100,10 @@ class Sampler:
         args = self._args
         white, noise = _stated(args.data_range), _stated(args.noise_std) or 0.0
         picture = read_image(path, self._limits, console.notes_on(path), args.gray, white)
-        op, pixels = self._op, torch.from_numpy(picture.pixels)
-        size = pixels.shape[1], pixels.shape[2]
-        self._limits.samples([n + -n % side for n, side in zip(size, op.block_shape, strict=True)])
+        pixels = torch.from_numpy(picture.pixels)
+        op = self._operator(size := (pixels.shape[1], pixels.shape[2]))
+        block = getattr(op, "block_shape", (1, 1))
+        self._limits.samples([n + -n % side for n, side in zip(size, block, strict=True)])
         y = op(pixels)
         if noise:
             if noise > picture.data_range * op.bind(y, size)[0].sampling.gain:
@@ -103,5 +111,6 @@ class Sampler:
                     f"--noise-std {noise:g} would drown an image whose white is "
                     f"{picture.data_range:g}; for grey levels, write {noise:g}/255"
                 )
-            y += noise * torch.randn(y.shape, generator=torch.Generator().manual_seed(args.seed))
+            random = torch.Generator().manual_seed(args.seed)
+            y += noise * torch.randn(y.shape, dtype=y.dtype, generator=random)
         return Measurements(y, op, size, picture.data_range, picture.bit_depth, noise), picture

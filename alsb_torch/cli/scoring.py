@@ -11,7 +11,7 @@ from .showing import Scale
 
 
 def grey(image: Tensor) -> Tensor:
-    """``(channels, H, W)`` to ``(1, H, W)``."""
+    """``(channels, ...)`` to ``(1, ...)``."""
     return torch.from_numpy(luma(image.numpy()))
 
 

@@ -14,6 +14,7 @@ from torch import Tensor
 from .. import metrics
 from ..io.atomic import write_text
 from ..operators.blocks import BlockCS
+from ..operators.contract import Operator
 from ..runtime.versions import versions
 from . import tables
 from .methods import Method
@@ -23,7 +24,7 @@ OUTPUTS = tuple(f"results.{suffix}" for suffix in ("csv", "json", "md", "tex"))
 _FIGURES = {"psnr": ("PSNR", ".2f"), "ssim": ("SSIM", ".4f"), "seconds": ("s", ".2f")}
 
 
-def score(method: Method, op: BlockCS, image: Tensor) -> Result:
+def score(method: Method, op: Operator, image: Tensor) -> Result:
     """Sample a grey image in [0, 1] without noise; recover, clip without rounding, and score."""
     outcome = method(op(image), op, (image.shape[0], image.shape[1]))
     result, truth = outcome.image.clamp(0, 1).double(), image.double()

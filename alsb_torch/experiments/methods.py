@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..config import PRESETS, Config
-from ..operators.blocks import BlockCS
+from ..operators.contract import Operator
 from ..recovery import Callback, Progress, recover
 from ..runtime import devices
 from ..runtime.precision import convert
@@ -49,14 +49,15 @@ class Method:
     def __call__(
         self,
         y: Tensor,
-        op: BlockCS,
+        op: Operator,
         size: tuple[int, int],
         units: Calibration | None = None,
         callback: Callback | None = None,
     ) -> Outcome:
-        if units is not None and units.offset:  # it may be too large for float32
+        if units is not None and units.offset and not y.is_complex():  # it may dwarf the rest
             y, units = y - units.offset, replace(units, offset=0.0)
-        y = convert(y, torch.empty(0, dtype=torch.float32, device=self.device))
+        dtype = torch.complex64 if y.is_complex() else torch.float32
+        y = convert(y, torch.empty(0, dtype=dtype, device=self.device))
         last = None
 
         def watch(progress: Progress) -> bool | None:

@@ -11,6 +11,7 @@ import numpy as np
 from torch import Tensor
 
 from ..io.atomic import atomic_write, make_folder
+from ..operators.contract import Operator
 from ..runtime.versions import versions
 
 Result = dict[str, Any]
@@ -22,6 +23,8 @@ def fingerprint(value: Any) -> str:
         content = repr(value.shape).encode() + value.detach().cpu().numpy().tobytes()
     elif dataclasses.is_dataclass(value):
         content = fingerprint([getattr(value, f.name) for f in dataclasses.fields(value)]).encode()
+    elif isinstance(value, Operator):
+        content = fingerprint([value.kind, *value.describe().items()]).encode()
     elif isinstance(value, list | tuple):
         content = " ".join(map(fingerprint, value)).encode()
     else:

@@ -46,19 +46,23 @@ class ArrayFile:
     is_matlab: bool
     note: Note
 
-    def load(self, name: str, check: ShapeCheck) -> Array:
+    def load(self, name: str, check: ShapeCheck, complex_too: bool = False) -> Array:
         """Return a variable as finite floats, if ``check`` accepts its shape."""
         label = f"variable {name!r}" if name else "the array"
         with reading(self.path):
             check(self.variables[name].shape)
             array = self.variables[name].load()
-            if array.dtype.kind not in "biuf":
+            if array.dtype.kind not in "biuf" + "c" * complex_too:
                 raise ValueError(f"{label} holds {array.dtype}, not real numbers")
             if not array.size:
                 raise ValueError(f"{label} is empty")
             if not (finite := np.isfinite(array)).all():
                 where = tuple(map(int, np.unravel_index(finite.argmin(), array.shape)))
                 raise ValueError(f"{label} holds NaN or infinity, first at {where}")
+            if array.dtype.kind == "c":
+                return np.require(
+                    array, np.complex128 if array.itemsize > 8 else np.complex64, ["C", "W"]
+                )
             wide = array.dtype.itemsize > (4 if array.dtype.kind == "f" else 2)
             return np.require(array, np.float64 if wide else np.float32, ["C", "W"])
 

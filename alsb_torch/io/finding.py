@@ -19,6 +19,7 @@ class Role(NamedTuple):
 
 Y = Role("y", "--y-name", ("Y", "y"), r"meas|signal|reading|count|intens|bucket|volt")
 PHI = Role("Phi", "--phi-name", ("Phi", "phi", "A"), r"phi|mask|pattern|sampl|sens|matrix")
+MASK = Role("the mask", "--phi-name", ("mask",), r"mask")
 
 
 def _split(name: str) -> tuple[str, str]:

@@ -1,67 +1,25 @@
 """Measurements and matrices from other programs: infer what is clear, refuse what is not."""
 
-import contextlib
 import dataclasses
-import math
-from collections.abc import Iterator
 from pathlib import Path
 
 import torch
 
 from ..calibration.order import surprise
 from ..operators.blocks import BlockCS
-from .arranging import arrange, operator
+from .arranging import arrange
 from .arrays import ArrayFile, open_arrays
 from .finding import PHI, Y, by_name, by_shape
-from .guards import Limits, Note, describe, reading
+from .formats.variables import Variable
+from .guards import Limits, Note, reading
 from .hints import Hints
-from .measurements import Capture, is_ours, read_measurements
-from .shapes import block_shapes, fits, phi_axes
+from .measurements import Capture, Measurements, is_ours, read_measurements
+from .operators import check_flags, is_blockwise, make_operator, missing_phi, open_beside
+from .shapes import fits
+from .whole import read_whole
 
 # What a file of our own states, or has no room for.
-_STATED = ("phi", "phi_layout", "pairs", "block_order")
-
-
-@contextlib.contextmanager
-def _open_phi(path: Path, hints: Hints, limits: Limits, note: Note) -> Iterator[ArrayFile]:
-    def named(message: str) -> None:
-        note(f"{message} (in {path.name})")
-
-    with open_arrays(path, limits.phi, named, hints.decimal) as file:
-        yield file
-
-
-def _missing_phi(file: ArrayFile) -> ValueError:
-    return ValueError(f"found no Phi among {file.contents()}; name it with --phi-name")
-
-
-def read_operator(path: Path, order: str, hints: Hints, limits: Limits, note: Note) -> BlockCS:
-    """Read Φ from a file of its own, with no y to go by."""
-    with _open_phi(path, hints, limits, note) as file:
-        name = by_name(file, PHI, hints.phi_name)
-        if name is None:
-            name = by_shape(file, PHI, lambda name: bool(phi_axes(file.variables[name].shape)))
-        if name is None:
-            raise _missing_phi(file)
-        phi = file.load(name, limits.phi)
-        for axes in phi_axes(phi.shape):
-            if hints.phi_layout not in (None, axes.layout):
-                continue
-            if len(axes.mask) == 2:
-                height, width = axes.mask if order == "row" else axes.mask[::-1]
-            elif shapes := block_shapes(math.prod(axes.mask), 1, None):
-                height, width = shapes[0]
-            else:
-                continue
-            if (axes.layout, phi.ndim) != ("first", 2):
-                where = f"{axes.readings} masks along its {axes.layout} axis (--phi-layout)"
-                file.note(f"inferred: Phi ({describe(phi.shape)}) holds {where}")
-            limits.phi((axes.readings,) * 2)  # the solver factors Φ Φᵀ
-            return operator(axes.arrange(phi), (height, width), order)
-        raise ValueError(
-            f"Phi is {describe(phi.shape)}, but must be a stack of masks, or M x B*B for square "
-            "blocks of side B"
-        )
+_STATED = ("operator", "ordering", "mask", "phi", "phi_layout", "pairs", "block_order")
 
 
 def _find_pair(file: ArrayFile, source: ArrayFile, hints: Hints) -> tuple[str, str]:
@@ -85,19 +43,19 @@ def _find_pair(file: ArrayFile, source: ArrayFile, hints: Hints) -> tuple[str, s
     if phi is None:
         if together:
             raise ValueError("it holds no Phi; give --phi FILE" + " or --phi-name" * bool(y))
-        raise _missing_phi(source)
+        raise missing_phi(source)
     return y, phi
 
 
 def _without_bias(data: Capture, source: ArrayFile, weight: str, limits: Limits) -> Capture:
     """Take away the bias of the layer that measured, if the readings show that it was added."""
-    name, count = weight.removesuffix("weight") + "bias", len(data.op.phi)
-    if not weight.endswith("weight") or name not in source.variables:
+    name, op = weight.removesuffix("weight") + "bias", data.op
+    if not (weight.endswith("weight") and name in source.variables and isinstance(op, BlockCS)):
         return data
-    if source.variables[name].shape != (count,):
+    if source.variables[name].shape != (len(op.phi),):
         return data
     y = data.y - torch.from_numpy(source.load(name, limits.phi))
-    kept, removed = (surprise(readings.flatten(0, 2), data.op.masks) for readings in (data.y, y))
+    kept, removed = (surprise(readings.flatten(0, 2), op.masks) for readings in (data.y, y))
     if removed >= kept:
         return data
     source.note(f"inferred: y includes the bias {name!r}, which is removed")
@@ -116,23 +74,30 @@ def _read_foreign(file: ArrayFile, source: ArrayFile, hints: Hints, limits: Limi
     return _without_bias(data, source, phi_name, limits)
 
 
+def _check_own(data: Measurements, hints: Hints) -> None:
+    stated: dict[str, object] = {"size": data.size, "channels": len(data.y)}
+    for name, attribute in (("block_shape",) * 2, ("order",) * 2, ("pixel_order", "order")):
+        stated[name] = getattr(data.op, attribute, None)
+    for name, value in (dict.fromkeys(_STATED) | stated).items():
+        if getattr(hints, name) not in (None, value):
+            flag = name.replace("_", "-")
+            raise ValueError(f"the file states its own {flag}; leave out --{flag}")
+
+
 def read_any(path: Path, hints: Hints, limits: Limits, note: Note) -> Capture:
     """Read measurements in any format. Only our own gives ``Measurements``, with their units."""
     with open_arrays(path, limits.samples, note, hints.decimal, hints.column) as file:
         if is_ours(file):
-            data = read_measurements(file, limits)
-            stated = {
-                "size": data.size,
-                "block_shape": data.op.block_shape,
-                "channels": len(data.y),
-            }
-            stated |= {"order": data.op.order, "pixel_order": data.op.order}
-            for name, value in (dict.fromkeys(_STATED) | stated).items():
-                if getattr(hints, name) not in (None, value):
-                    flag = name.replace("_", "-")
-                    raise ValueError(f"the file states its own {flag}; leave out --{flag}")
+            _check_own(data := read_measurements(file, limits), hints)
             return data
-        if hints.phi is None:
+        check_flags(hints)
+        if not is_blockwise(hints):
+            return read_whole(file, hints, limits)
+        if hints.phi is not None:
+            with open_beside(hints.phi, hints, limits, note) as source:
+                return _read_foreign(file, source, hints, limits)
+        if hints.operator is None:
             return _read_foreign(file, file, hints, limits)
-        with _open_phi(hints.phi, hints, limits, note) as source:
-            return _read_foreign(file, source, hints, limits)
+        phi = make_operator(None, hints, limits, note).describe()["phi"].numpy()
+        source = ArrayFile(path, {"": Variable(phi.shape, lambda: phi)}, False, note)
+        return _read_foreign(file, source, hints, limits)

@@ -8,6 +8,12 @@ from pathlib import Path
 class Hints:
     """Each field is the flag of that name. None means "infer it"."""
 
+    operator: str | None = None
+    subrate: float | None = None
+    block_size: int | None = None
+    seed: int = 0
+    ordering: str | None = None
+    mask: Path | None = None
     phi: Path | None = None
     phi_name: str | None = None
     phi_layout: str | None = None

@@ -36,8 +36,8 @@ def sample_photograph() -> Path:
 
 
 def luma(pixels: Array) -> Array:
-    """``(channels, H, W)`` to ``(1, H, W)``."""
-    return pixels if len(pixels) == 1 else np.einsum("c,chw->hw", _LUMA, pixels)[None]
+    """``(channels, ...)`` to ``(1, ...)``."""
+    return pixels if len(pixels) == 1 else np.einsum("c,c...->...", _LUMA, pixels)[None]
 
 
 def _upright(array: Array, orientation: int) -> Array:

@@ -2,33 +2,36 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .. import checks
+from ..operators import built_in
 from ..operators.blocks import BlockCS
+from ..operators.contract import Operator
 from .arrays import ArrayFile
 from .atomic import atomic_write
 from .guards import Limits, describe
 from .images import FLOAT_DEPTH
 
-VERSION = 1
-_FIELDS = ("y", "phi", "size", "order", "data_range", "bit_depth", "noise_std")
+VERSION = 2
+_UNITS = ("data_range", "bit_depth", "noise_std")
+_PREFIX = "op."  # of the operator's arguments, from version 2 on
 
 
 @dataclass(frozen=True)
 class Capture:
     """The readings of one image, in unknown units."""
 
-    y: Tensor  # (channels, rows, cols, M)
-    op: BlockCS
+    y: Tensor  # (channels, ...)
+    op: Operator
     size: tuple[int, int]
 
     def __post_init__(self) -> None:
-        self.op.check(self.y, self.size)
-        if self.y.ndim != 4 or len(self.y) not in (1, 3):
+        if self.op.bind(self.y, self.size)[1] not in ((1,), (3,)):
             raise ValueError(f"y must have 1 or 3 channels, got shape {describe(self.y.shape)}")
 
 
@@ -48,25 +51,25 @@ class Measurements(Capture):
             checks.integer("bit_depth", self.bit_depth, 8, 16)
 
 
-def make_operator(phi: np.ndarray, order: str, limits: Limits) -> BlockCS:
-    """Return the operator for a matrix from a file."""
-    limits.phi(phi.shape[:1] * 2)  # the solver factors Φ Φᵀ
-    return BlockCS(torch.from_numpy(phi), order)
-
-
 def write_measurements(path: Path, data: Measurements) -> None:
-    """Write the current version of the format."""
-    y, (height, width) = data.y.cpu().numpy(), data.op.block_shape
-    if height != width:
-        raise ValueError(f"a measurement file holds only square blocks, not {height}x{width}")
+    """Write the oldest version of the format that holds the data, for older releases to read."""
+    arguments = {
+        name: value.cpu().numpy() if isinstance(value, Tensor) else value
+        for name, value in data.op.describe().items()
+    }
+    fields: dict[str, Any]
+    if isinstance(data.op, BlockCS) and arguments["phi"].ndim == 2:
+        fields = {"format_version": 1, **arguments}
+    else:
+        fields = {"format_version": 2, "operator": data.op.kind}
+        fields |= {_PREFIX + name: value for name, value in arguments.items()}
+    y = data.y.cpu().numpy()
     with atomic_write(path) as file:
         np.savez(
             file,
-            format_version=VERSION,
+            **fields,
             y=y[0] if len(y) == 1 else y,
-            phi=data.op.phi.flatten(1).cpu().numpy(),
             size=np.array(data.size, np.int64),
-            order=data.op.order,
             data_range=float(data.data_range),
             bit_depth=data.bit_depth,
             noise_std=float(data.noise_std),
@@ -78,22 +81,41 @@ def is_ours(file: ArrayFile) -> bool:
     return "format_version" in file.variables and not file.is_matlab
 
 
+def _field(file: ArrayFile, name: str, shape: tuple[int, ...] = ()) -> Any:
+    if (variable := file.variables[name]).shape != shape:
+        raise ValueError(f"{name} must be {describe(shape)}, got {describe(variable.shape)}")
+    return variable.load().tolist()
+
+
+def _read_operator(
+    file: ArrayFile, version: int, size: tuple[int, int], limits: Limits
+) -> Operator:
+    kind, names = "blocks", {"phi": "phi", "order": "order"}
+    if version > 1:
+        kind = _field(file, "operator")
+        names = {n.removeprefix(_PREFIX): n for n in file.variables if n.startswith(_PREFIX)}
+    arguments = {
+        argument: file.load(name, limits.phi) if file.variables[name].shape else _field(file, name)
+        for argument, name in names.items()
+    }
+    if "size" in arguments and tuple(arguments["size"]) != size:
+        raise ValueError(f"the operator's size is not the image's, {describe(size)}")
+    if kind == "blocks":
+        limits.phi(np.shape(arguments["phi"])[:1] * 2)  # the solver factors Φ Φᵀ
+    return built_in(kind)(**(arguments | {"size": size} if "size" in arguments else arguments))
+
+
 def read_measurements(file: ArrayFile, limits: Limits) -> Measurements:
     """Read a file for which :func:`is_ours` holds."""
-
-    def field(name: str, shape: tuple[int, ...] = ()) -> np.ndarray:
-        if (variable := file.variables[name]).shape != shape:
-            raise ValueError(f"{name} must be {describe(shape)}, got {describe(variable.shape)}")
-        return variable.load()
-
-    version = checks.integer("format_version", field("format_version").item(), 1)
+    version = checks.integer("format_version", _field(file, "format_version"), 1)
     if version > VERSION:
         raise ValueError(f"format version {version} needs a newer alsb_torch; this reads {VERSION}")
-    if missing := [name for name in _FIELDS if name not in file.variables]:
+    needed = "y", "size", *_UNITS, *(("phi", "order") if version == 1 else ("operator",))
+    if missing := [name for name in needed if name not in file.variables]:
         raise ValueError(f"the measurement file lacks {', '.join(missing)}")
-    size = checks.image_size(field("size", (2,)).tolist())
+    size = checks.image_size(_field(file, "size", (2,)))
     limits.image(size)
-    op = make_operator(file.load("phi", limits.phi), field("order").item(), limits)
-    y = torch.from_numpy(file.load("y", limits.samples))
-    scalars = (field(name).item() for name in ("data_range", "bit_depth", "noise_std"))
-    return Measurements(y[None] if y.ndim == 3 else y, op, size, *scalars)
+    op = _read_operator(file, version, size, limits)
+    y = torch.from_numpy(file.load("y", limits.samples, complex_too=True))
+    y = y if op.bind(y, size)[1] else y[None]
+    return Measurements(y, op, size, *(_field(file, name) for name in _UNITS))

@@ -9,6 +9,7 @@ from .arrays import Array
 
 _OPPOSED = -0.2  # the correlation below which two series may be a pair,
 _SIGNIFICANT = 4  # if that is so many standard errors
+_STEADY = 0.4  # the spread of the sums, as a share of that of the differences
 
 
 def _splits(y: Array, readings: int) -> Iterator[tuple[str, Array, int]]:
@@ -64,3 +65,19 @@ def merge(y: Array, readings: int, signed: bool, given: str | None) -> tuple[Arr
     light = np.broadcast_to(sums.mean(-1, keepdims=True), sums.shape)
     light = np.moveaxis(light.reshape(*sums.shape[:-2], -1), -1, axis)
     return (first - second + light) / 2, name
+
+
+def differences(y: Array, given: str | None) -> tuple[Array, str] | None:
+    """Do what :func:`merge` does for ``(channels, readings)`` of ±1 patterns, however many.
+
+    With no number of masks to go by, only sums that are all but constant show pairs.
+    """
+    if y.shape[1] % 2 or y.shape[1] < 4 or given == "none":
+        return None
+    y = y.astype(float)
+    ways = {"alternating": (y[:, ::2], y[:, 1::2]), "halves": np.split(y, 2, 1)}
+    for name, (first, second) in ways.items():
+        is_steady = (first + second).std(1).sum() < _STEADY * (first - second).std(1).sum()
+        if name == given or (given is None and is_steady):
+            return first - second, name
+    return None

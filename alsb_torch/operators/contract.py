@@ -5,12 +5,14 @@ batches of real numbers. Given readings too, that is a ``Projection``, which is 
 Images are ``(batch · channels, H, W)`` throughout, and readings ``(batch, ...)``.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
+from .. import checks
 from ..kernels.choice import Backend
 
 Size = tuple[int, int]
@@ -84,7 +86,17 @@ class Measured(NamedTuple):
 
 
 class Operator(nn.Module, ABC):
-    """A linear map from images ``(..., H, W)`` to measurements, with its exact adjoint."""
+    """A linear map from images ``(..., H, W)`` to measurements, with its exact adjoint.
+
+    Attributes:
+        kind: its name in measurement files, which is its module's; None if it cannot be stored.
+    """
+
+    kind: str | None = None
+
+    def describe(self) -> dict[str, Any]:
+        """Return the arguments that make this operator again: numbers, text and tensors."""
+        raise ValueError(f"a {type(self).__name__} cannot be stored in a file")
 
     @property
     @abstractmethod
@@ -102,6 +114,12 @@ class Operator(nn.Module, ABC):
     @abstractmethod
     def bind(self, y: Tensor, size: Size | None) -> tuple[Measured, tuple[int, ...]]:
         """Check ``y``. Return it as a batch, and the axes that its images have before H and W."""
+
+
+def budget(subrate: float, pixels: int) -> int:
+    """Return the most readings that a subrate allows, and at least one."""
+    subrate = checks.number("subrate", subrate, positive=True, high=1)
+    return max(1, math.floor(subrate * pixels + 1e-6))
 
 
 def require_operator(op: object) -> Operator:

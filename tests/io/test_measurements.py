@@ -51,7 +51,7 @@ def test_a_version_1_file_stays_readable():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"format_version": 2}, "newer"),
+        ({"format_version": 3}, "newer"),
         ({"order": "zigzag"}, "order.*zigzag"),
         ({"size": [90, 20]}, "size"),
         ({"bit_depth": 5}, "bit_depth"),

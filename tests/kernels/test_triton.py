@@ -5,14 +5,12 @@ import re
 import subprocess
 import sys
 import warnings
-from collections import Counter
 from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
 import torch
-from support import ROOT, dct, patches, photo, python, round_trip, short
-from torch.utils._python_dispatch import TorchDispatchMode
+from support import ROOT, Tally, dct, patches, photo, python, round_trip, short
 
 import alsb_torch as alsb
 from alsb_torch.kernels import choice as backends
@@ -101,25 +99,6 @@ def test_a_missing_or_faulty_kernel_warns_once_and_torch_runs(kernel, on_cpu, mo
                 alsb.omp(patches(30), dct(), 640.0, backend="triton").to_dense(), expected
             )
     assert len(caught) == 1 and "torch back end runs" in str(caught[0].message)
-
-
-class Tally(TorchDispatchMode):
-    """Counts operations that launch work, and those that make the host wait for the device."""
-
-    WAITS = {"_local_scalar_dense", "nonzero", "equal", "masked_select", "_unique2"}
-    WAITS |= {"_linalg_check_errors", "lift_fresh"}  # the latter precedes a copy from the host
-
-    def __init__(self):
-        super().__init__()
-        self.counts = Counter()
-
-    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        name = func.overloadpacket.__name__
-        self.counts["launches"] += not (func.is_view or name == "_unsafe_view")
-        masked = name.startswith("index") and isinstance(args[1], list | tuple)
-        masked = masked and any(i is not None and i.dtype == torch.bool for i in args[1])
-        self.counts["waits"] += name in self.WAITS or masked
-        return func(*args, **(kwargs or {}))
 
 
 def cost_of_iterations(preset, images, monkeypatch):

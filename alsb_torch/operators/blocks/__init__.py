@@ -11,14 +11,21 @@ from ... import checks
 from ...config import ORDERS
 from ...runtime.compiling import opaque
 from ...runtime.precision import convert, double_gram, matmul
-from ..contract import Measured, Operator, Size
+from ..contract import Measured, Operator, Size, budget
+from .covariance import covariance
 from .layout import block_grid, from_blocks
 from .sampling import BlockSampling
 
 
-def _orthonormalise(rows: Tensor) -> Tensor:
+def _random_rows(count: int, pixels: int, seed: int) -> Tensor:
+    return torch.from_numpy(
+        np.random.RandomState(checks.seed(seed)).standard_normal((count, pixels))
+    )
+
+
+def _orthonormalise(rows: Tensor, well_conditioned: bool) -> Tensor:
     """Gram-Schmidt on the rows, whose result is unique whichever way it is computed."""
-    if 2 * rows.shape[0] <= rows.shape[1]:  # well conditioned, so take the cheaper way
+    if well_conditioned:  # the cheaper way will do
         lower = torch.linalg.cholesky(double_gram(rows))
         return torch.linalg.solve_triangular(lower, rows, upper=False)
     basis, upper = torch.linalg.qr(rows.T)
@@ -39,6 +46,7 @@ class BlockCS(Operator):
     (torch.Size([3, 3, 4, 16]), torch.Size([3, 20, 30]))
     """
 
+    kind = "blocks"
     phi: Tensor
 
     def __init__(self, phi: Tensor, order: str = "row") -> None:
@@ -72,9 +80,20 @@ class BlockCS(Operator):
         """
         subrate = checks.number("subrate", subrate, positive=True, high=1)
         pixels = checks.integer("block_size", block_size, 1) ** 2
-        random = np.random.RandomState(checks.integer("seed", seed, 0, 2**32 - 1))
-        rows = random.standard_normal((max(1, round(subrate * pixels)), pixels))
-        return cls(_orthonormalise(torch.from_numpy(rows)).float())
+        rows = _random_rows(max(1, round(subrate * pixels)), pixels, seed)
+        return cls(_orthonormalise(rows, 2 * len(rows) <= pixels).float())
+
+    @classmethod
+    def designed(cls, subrate: float = 0.25, block_size: int = 33, seed: int = 0) -> "BlockCS":
+        """Return orthonormal rows that lean towards what images hold, with no training.
+
+        Random rows are multiplied by the pixel covariance ``0.95^distance + 1`` to the power 1.5.
+        """
+        pixels = checks.integer("block_size", block_size, 1) ** 2
+        rows = _random_rows(budget(subrate, pixels), pixels, seed)
+        model = covariance((block_size, block_size), torch.float64, correlation=0.95, variance=1.0)
+        values, vectors = torch.linalg.eigh(model)
+        return cls(_orthonormalise((rows @ vectors * values**1.5) @ vectors.T, False).float())
 
     @property
     def block_shape(self) -> Size:
@@ -118,6 +137,11 @@ class BlockCS(Operator):
         y, (height, width) = self.check(y, size)
         blocks = matmul(y, convert(self.masks.flatten(1), y))
         return from_blocks(blocks, *self.block_shape)[..., :height, :width]
+
+    def describe(self) -> dict[str, Any]:
+        height, width = self.block_shape
+        phi = self.phi.flatten(1) if height == width else self.masks
+        return {"phi": phi.detach(), "order": self.order}
 
     def bind(self, y: Tensor, size: Size | None) -> tuple[Measured, tuple[int, ...]]:
         y, size = self.check(y, size)

@@ -1,0 +1,43 @@
+"""Write Hadamard patterns for a projector, in the order in which to show them."""
+
+import argparse
+from pathlib import Path
+
+from ..config import ORDERINGS
+from . import console, options, sampling
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add this command's arguments."""
+    add = parser.add_argument
+    add("--size", type=options.size, required=True, metavar="HxW", help="powers of two")
+    add("--ordering", metavar="NAME", help=f"{', '.join(ORDERINGS)} or a file; default: zigzag")
+    add("--subrate", type=options.subrate, metavar="R", help="in (0, 1]; default: 0.3")
+    add("--seed", type=options.seed, default=0, help="of the scrambled ordering; default: 0")
+    add("--complements", action="store_true", help="follow each pattern with its complement")
+    add(
+        "-o",
+        "--output",
+        type=Path,
+        default=Path("patterns"),
+        metavar="OUT",
+        help="a .npy file, or a folder for images; default: patterns/",
+    )
+    add("--format", default="png", choices=("png", "bmp"), help="in a folder; default: png")
+    options.add_limits(parser)
+    parser.set_defaults(operator="hadamard")
+
+
+def run(args: argparse.Namespace) -> int:
+    """Write the patterns, and say how to recover their readings."""
+    from ..io.guards import describe
+    from ..io.operators import make_operator
+    from ..io.patterns import write_patterns
+
+    op = make_operator(args.size, sampling.hints(args), options.limits(args), console.say)
+    count = write_patterns(args.output, op, args.complements, args.format)  # type: ignore[arg-type]
+    flags = f"--ordering {args.ordering or 'zigzag'} --size {describe(args.size)}"
+    flags += f" --seed {args.seed}" * bool(args.seed)
+    advice = f"alsb recover READINGS --operator hadamard {flags}"
+    print(f"{count} patterns -> {args.output}; then: {advice}")
+    return 0
