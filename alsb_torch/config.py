@@ -267,7 +267,7 @@ class CALIBRATION:
     enough_blocks = 8  # and the blocks from which it is not tried
     # For operators other than blocks:
     grain_side, calm_share = 16, 0.1  # squares of the start, and the share that counts as calm
-    calm_texture = 0.5  # of the step from a calm square to a middling one, that is still in it
+    calm_texture = (0.25, 1.5), (0.5, 0.5)  # a busier square, and how much of its excess they hold
     leak = 0.1  # of the texture in one half of an image, that may show in the other
     blind_shares = (0.4, 0.6, 0.8, 1.0)  # the levels to try, as shares of their bound,
     blind_bias = 0.2  # and the share of the squared miss that they pick without any noise

@@ -15,6 +15,15 @@ def read_grey(path: Path) -> Tensor:
     return torch.from_numpy(read_image(path, Limits(), lambda _: None, gray=True).pixels[0])
 
 
+def radial_mask(size: tuple[int, int], subrate: float) -> Tensor:
+    """Return an unshifted, symmetric Fourier mask whose density falls with the radius."""
+    down, across = (torch.fft.fftfreq(n) for n in size)
+    chance = torch.rand(size, generator=torch.Generator().manual_seed(0))
+    chance = (chance + chance.flip(0, 1).roll((1, 1), (0, 1))) % 1
+    cost = chance * (down[:, None] ** 2 + across**2)
+    return cost <= cost.flatten().kthvalue(round(subrate * cost.numel())).values
+
+
 class Bench:
     """The paper's five 256² images, the device, how often to repeat, and where to plot."""
 

@@ -53,9 +53,8 @@ def _is_harmed(
     # Both are in standard errors: how much worse the clamp predicts, and how far the image strays.
     worse = harm.sum(1) / harm.norm(dim=1).clamp(min=1e-20)
     error = misses.mean(1).sqrt() / data.sampling.gain
-    strays = _excess(free, bounds, min(2 * side, 8)).reshape(len(error), -1).amax(1) / error.clamp(
-        min=1e-4
-    )
+    farthest = _excess(free, bounds, min(2 * side, 8)).reshape(len(error), -1).amax(1)
+    strays = farthest / error.clamp(min=1e-4)
     return worse + strays.clamp(min=0) * (worse > 0) > CALIBRATION.clamp_evidence
 
 

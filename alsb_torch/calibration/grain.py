@@ -35,9 +35,12 @@ def grain(data: Measured, backend: Backend) -> Grain:
     ours, pure, leaked = (_energies(sampling.project(p, 0.0, backend).start()) for p in probes)
     if not pure.quantile(CALIBRATION.calm_share):  # much of the image is not seen at all
         return Grain(math.inf, 0.0, False)
-    calm, middling = (
-        float(ours.quantile(q) / pure.quantile(q)) for q in (CALIBRATION.calm_share, 0.5)
-    )
-    texture, edge = CALIBRATION.calm_texture * max(middling - calm, 0), max(leaked.shape[2] // 4, 1)
+
+    def level(share: float) -> float:
+        return float(ours.quantile(share) / pure.quantile(share))
+
+    calm, edge = level(CALIBRATION.calm_share), max(leaked.shape[2] // 4, 1)
+    # Noise makes all calm squares alike, and texture does not.
+    texture = max(min(part * (level(at) - calm) for at, part in CALIBRATION.calm_texture), 0)
     is_local = leaked[..., -2 * edge :].median() < CALIBRATION.leak * leaked[..., :edge].mean()
     return Grain(calm**0.5, max(calm - texture, 0) ** 0.5, bool(is_local))

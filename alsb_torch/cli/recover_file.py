@@ -41,10 +41,9 @@ def _draw(
 ) -> None:
     from ..experiments import plots
 
-    show, last = scale.apply if truth is None else truth.aligned, outcome.last
-    start, atoms = (
-        (show(last.start.cpu()), last.dictionary[len(outcome.image) // 2]) if last else (None, None)
-    )
+    show, start, atoms = scale.apply if truth is None else truth.aligned, None, None
+    if last := outcome.last:
+        start, atoms = show(last.start.cpu()), last.dictionary[len(outcome.image) // 2]
     pixels = None if truth is None else truth.pixels
     plots.save(plots.summary(show(outcome.image), pixels, start, atoms, curve, 1.0), path)
 
@@ -59,7 +58,8 @@ class FileRecovery:
     def _load(self, source: Path, is_image: bool) -> tuple[Capture, Tensor | None]:
         """Return the measurements and, if it is known, the true image from 0 to 1."""
         args, note = self._args, console.notes_on(source)
-        for name in _FOR_ARRAYS if is_image else () if args.operator else _FOR_IMAGES:
+        unused = _FOR_ARRAYS if is_image else () if args.operator else _FOR_IMAGES
+        for name in unused:
             if getattr(args, name) is not None:
                 note(f"--{name.replace('_', '-')} does not apply to this kind of input")
         data: Capture
