@@ -39,6 +39,13 @@ def number_or_auto(name: str, value: Any, *, positive: bool = False) -> float | 
     return None if isinstance(value, str) else number(name, value, positive=positive)
 
 
+def channels(value: Any) -> int:
+    """Return ``value`` if it is 1 or 3."""
+    if isinstance(value, bool) or value not in (1, 3):
+        raise ValueError(f"channels must be 1 or 3, got {value!r}")
+    return int(value)
+
+
 def seed(value: Any) -> int:
     """Return ``value`` if NumPy's ``RandomState`` takes it."""
     return integer("seed", value, 0, 2**32 - 1)

@@ -228,6 +228,13 @@ class PRIOR:
     falloff = 5.0  # a group's farthest member counts 1 / (1 + falloff) as much as its nearest
 
 
+class COLOUR:
+    """Channels that are recovered together, in the opponent colours."""
+
+    sigma = 1.1  # times a grey image's. A plane with a lower σ than the others takes up all errors
+    variances = 2.7, 0.2, 0.1  # of each, as a multiple of a grey image's, for the linear start
+
+
 class DATA:
     """How far the measurements are trusted. Levels are for images in [0, 1]."""
 

@@ -58,7 +58,10 @@ class BlockCSPhysics(LinearPhysics):
             return convert(solve(cut.matrix(masks), cut.measurements(found)), y)
 
         parts = cuts(self.size, self.op.block_shape)
-        return assemble(parts, [one(cut) for cut in parts])
+        blocks = [one(cut) for cut in parts]
+        if self.op.channels > 1:
+            blocks = [part.unflatten(-1, (3, -1)).movedim(-2, -4) for part in blocks]
+        return assemble(parts, blocks)
 
     def A_dagger(self, y: Tensor, *args: Any, **kwargs: Any) -> Tensor:
         """Apply the pseudo-inverse exactly."""

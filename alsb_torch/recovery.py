@@ -33,6 +33,7 @@ class Progress:
         dictionary: ``(..., atoms, patch_size²)``, one for each image.
         backend: the back end that codes the patches.
         calibrations: what was given or found for each image, with the leading axes flattened.
+            Colours that are measured together share one.
     """
 
     iteration: int

@@ -106,3 +106,9 @@ class Tally(TorchDispatchMode):
         masked = masked and any(i is not None and i.dtype == torch.bool for i in args[1])
         self.counts["waits"] += name in self.WAITS or masked
         return func(*args, **(kwargs or {}))
+
+
+def no_atoms(backend, signals, dictionary, tol, max_atoms):
+    """Stands in for the pursuit on meta tensors."""
+    values = signals.new_zeros(*signals.shape[:2], max_atoms)
+    return alsb.Codes(values.int(), values, values[..., 0].int(), dictionary.shape[1])

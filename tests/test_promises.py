@@ -90,8 +90,8 @@ RAMP = torch.from_numpy(np.add.outer(np.arange(16) ** 2 / 450, np.arange(32) / 6
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("tests/data/version2-*")), ids=lambda p: p.stem)
 def test_a_version_2_file_means_the_same_operator(path):
-    """Never regenerate these files. Each holds the readings of RAMP."""
+    """Never regenerate these files. Each holds the readings of RAMP, or of its colours."""
     data = read_any(path, Hints(), Limits(), lambda note: None)
-    x = RAMP.expand(len(data.y), -1, -1)
+    x = torch.stack([RAMP, RAMP / 2, RAMP**2])[: data.channels]
     torch.testing.assert_close(data.op(x), data.y, atol=1e-4, rtol=0)
     assert psnr(alsb.recover(data.y, data.op, data.size, short()), x) > 20

@@ -26,9 +26,9 @@ def surprise(y: Tensor, masks: Tensor) -> float:
     rows = rows / rows.square().sum(1).mean().sqrt()
     free = torch.stack([rows.double().sum(1), torch.ones_like(y[0])], 1)
     y = y - (free @ torch.linalg.pinv(free, rtol=1e-6) @ y.mean(0))
-    covariance = matmul(
-        times_covariance(rows, (masks.shape[1], masks.shape[2]), REFERENCE), rows.T
-    ).double()
+    shape = masks.shape[-2], masks.shape[-1]
+    smooth = times_covariance(rows.reshape(-1, shape[0] * shape[1]), shape, REFERENCE)
+    covariance = matmul(smooth.reshape(rows.shape), rows.T).double()
     covariance += _UNKNOWN * free @ free.T
     covariance.diagonal().add_(CALIBRATION.assumed_noise**2)
     factor = torch.linalg.cholesky(covariance)

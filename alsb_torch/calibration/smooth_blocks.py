@@ -4,7 +4,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..config import CALIBRATION
+from ..config import CALIBRATION, COLOUR
+from ..kernels.opponent import scale_opponent
 from ..operators.transforms import dct_matrix
 from ..runtime.precision import to_double
 
@@ -14,7 +15,9 @@ _THIN = 16  # pixels
 
 def _smooth_covariance(masks: Tensor) -> Tensor:
     """Return the readings' covariance for blocks whose power falls steeply with frequency."""
-    height, width = masks.shape[1:]
+    height, width = masks.shape[-2:]
+    if masks.ndim == 4:
+        masks = scale_opponent(masks, 1, tuple(share**0.5 for share in COLOUR.variances))
     spectra = dct_matrix(height, masks) @ masks @ dct_matrix(width, masks).T
     # A thin block's few frequencies across each stand for a wide band.
     fine = [-(-_THIN // n) for n in (height, width)]
@@ -35,7 +38,7 @@ def likeliest_noise(y: Tensor, masks: Tensor) -> float:
     ``contrast · eigenvalue + noise²``. The contrasts are summed out on a grid.
     """
     y, masks = (to_double(part.detach()).cpu() for part in (y[:: -(-len(y) // _BLOCKS)], masks))
-    gain = float(masks.square().sum((1, 2)).mean()) ** 0.5
+    gain = float(masks.flatten(1).square().sum(1).mean()) ** 0.5
     values, vectors = torch.linalg.eigh(_smooth_covariance(masks / gain))
     fine = int(len(values) * CALIBRATION.fine_share)
     values, energies = values[:fine].clamp(min=0), (y @ vectors[:, :fine] / gain).square()

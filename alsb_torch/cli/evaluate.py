@@ -16,7 +16,12 @@ if TYPE_CHECKING:
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add this command's arguments."""
     add = parser.add_argument
-    add("folder", type=Path, metavar="FOLDER", help="the images; colour ones give their luma")
+    add(
+        "folder",
+        type=Path,
+        metavar="FOLDER",
+        help="the images; by default, of colour ones the luma",
+    )
     add(
         "--protocol",
         choices=("ista-net", "gaussian"),
@@ -49,7 +54,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def _protocol(args: argparse.Namespace) -> str:
     if args.operator and args.protocol:
         raise ValueError("--operator takes the place of --protocol; give one of them")
-    protocol = args.operator or args.protocol or "ista-net"
+    protocol = args.operator or args.protocol or ("gaussian" if args.joint_colour else "ista-net")
+    if args.joint_colour and protocol == "ista-net":
+        raise ValueError("--joint-colour does not apply to --protocol ista-net, which is grey")
     for flag, owner in (("phi", "ista-net"), ("mask", "fourier")):
         chosen = f"--{'operator' if args.operator else 'protocol'} {protocol}"
         if getattr(args, flag) is None and protocol == owner:
@@ -104,8 +111,10 @@ def run(args: argparse.Namespace) -> int:
     def work(job: tuple[float, Path]) -> dict[str, Any] | None:
         rate, path = job
         try:
-            picture = read_image(path, limits, console.notes_on(path), gray=True)
-            image = torch.from_numpy(picture.pixels[0]) / picture.data_range
+            picture = read_image(path, limits, console.notes_on(path), gray=not args.joint_colour)
+            image = torch.from_numpy(picture.pixels).squeeze(0) / picture.data_range
+            if args.joint_colour and image.ndim == 2:
+                raise ValueError("it is grey, and --joint-colour scores colour images")
             op = operators(rate, (image.shape[-2], image.shape[-1]))
             key = method.name, method.config, method.device.type, method.backend, op, image
             found = store.get(key, lambda: warm_up() or evaluation.score(method, op, image))
@@ -121,6 +130,8 @@ def run(args: argparse.Namespace) -> int:
     failed = sorted({job[1].name for job, row in zip(jobs, results, strict=True) if row is None})
     if rank == 0 and rows:
         settings: dict[str, Any] = {"protocol": protocol, "method": args.method}
+        if args.joint_colour:
+            settings["joint_colour"] = True
         if args.operator == "hadamard":
             settings["ordering"] = args.ordering or "zigzag"
         if args.method == "alsb":

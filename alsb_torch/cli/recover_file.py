@@ -55,6 +55,9 @@ class FileRecovery:
         self._args, self._limits = args, options.limits(args)
         self._method, self._sampler = options.method(args), sampling.Sampler(args)
 
+    def _channels(self, data: Capture) -> int:
+        return 1 if self._args.gray else data.channels
+
     def _load(self, source: Path, is_image: bool) -> tuple[Capture, Tensor | None]:
         """Return the measurements and, if it is known, the true image from 0 to 1."""
         args, note = self._args, console.notes_on(source)
@@ -68,14 +71,16 @@ class FileRecovery:
             data, picture = self._sampler(source)
         else:
             data = read_any(source, sampling.hints(args), self._limits, note)
-            if args.gray:  # measuring is linear, so the luma's measurements are known
+            if (
+                args.gray and not data.op.joint
+            ):  # measuring is linear, so the luma's measurements are known
                 data = dataclasses.replace(data, y=grey(data.y))
         if args.reference is not None:
             notes = console.notes_on(args.reference)
-            picture = read_image(args.reference, self._limits, notes, len(data.y) == 1)
+            picture = read_image(args.reference, self._limits, notes, self._channels(data) == 1)
         if picture is None:
             return data, None
-        if picture.pixels.shape != (shape := (len(data.y), *data.size)):
+        if picture.pixels.shape != (shape := (self._channels(data), *data.size)):
             cause = f"it is {describe(picture.pixels.shape)}, the measured image {describe(shape)}"
             raise FileError(args.reference, cause)
         return data, torch.from_numpy(picture.pixels) / picture.data_range
@@ -121,7 +126,7 @@ class FileRecovery:
         method, note = self._method, console.notes_on(source)
         is_image = source.suffix.lower() not in ARRAY_SUFFIXES
         data, pixels = self._load(source, is_image)
-        check_format(output, (len(data.y), *data.size))
+        check_format(output, (self._channels(data), *data.size))
         given, began = findings.known(self._args, data, is_image), devices.clock(method.device)
         units = findings.calibrate(data, given, method, note)
         calibrating = devices.clock(method.device) - began
@@ -129,7 +134,8 @@ class FileRecovery:
         scale = stated_scale(data, given, units)
         truth = None if pixels is None else Truth(pixels, scale)
         outcome, curve = self._recover(source.name, data, units, truth if figure else None)
-        outcome = dataclasses.replace(outcome, seconds=outcome.seconds + calibrating)
+        image = grey(outcome.image) if self._args.gray else outcome.image
+        outcome = dataclasses.replace(outcome, image=image, seconds=outcome.seconds + calibrating)
         if not scale.is_stated:
             scale = fitted_scale(outcome.image, data, given, units, method.clamps)
             if scale[:2] != (units.black, units.white) and output.suffix.lower() != ".npy":

@@ -20,6 +20,13 @@ def add_operator(add: Callable[..., object]) -> None:
     """Add the flags that choose among the operators."""
     add("--operator", choices=OPERATORS, help="default: blocks")
     add(
+        "--joint-colour",
+        "--joint-color",
+        action="store_true",
+        default=None,
+        help="measure red, green and blue together; of blocks and scrambled",
+    )
+    add(
         "--ordering", metavar="NAME", help=f"of hadamard: {', '.join(ORDERINGS)}, or a file of rows"
     )
 
@@ -80,15 +87,16 @@ class Sampler:
 
     def __init__(self, args: argparse.Namespace) -> None:
         self._args, self._limits = args, options.limits(args)
-        self._made: dict[tuple[int, int] | None, Operator] = {}
+        self._made: dict[object, Operator] = {}
 
-    def _operator(self, size: tuple[int, int]) -> "Operator":
+    def _operator(self, size: tuple[int, int], is_colour: bool) -> "Operator":
         """Blocks serve every size; of the other operators, the last one is kept."""
         from ..io.operators import is_blockwise, make_operator
 
         given = hints(self._args)
-        if (key := None if is_blockwise(given) else size) not in self._made:
-            self._made = {key: make_operator(key, given, self._limits, console.say)}
+        given = given if is_colour else dataclasses.replace(given, joint_colour=None)
+        if (key := (None if is_blockwise(given) else size, given.joint_colour)) not in self._made:
+            self._made = {key: make_operator(key[0], given, self._limits, console.say)}
         return self._made[key]
 
     def __call__(self, path: Path) -> tuple["Measurements", "Picture"]:
@@ -101,7 +109,11 @@ class Sampler:
         white, noise = _stated(args.data_range), _stated(args.noise_std) or 0.0
         picture = read_image(path, self._limits, console.notes_on(path), args.gray, white)
         pixels = torch.from_numpy(picture.pixels)
-        op = self._operator(size := (pixels.shape[1], pixels.shape[2]))
+        op = self._operator(size := (pixels.shape[1], pixels.shape[2]), len(pixels) == 3)
+        if len(pixels) == 1 and op.joint:
+            raise ValueError(f"the image is grey, but {args.phi} measures three channels")
+        if len(pixels) == 1 and args.joint_colour:
+            console.say(f"{path}: the image is grey, so --joint-colour does not apply")
         block = getattr(op, "block_shape", (1, 1))
         self._limits.samples([n + -n % side for n, side in zip(size, block, strict=True)])
         y = op(pixels)

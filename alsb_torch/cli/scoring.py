@@ -23,7 +23,7 @@ class Truth(NamedTuple):
 
     def aligned(self, image: Tensor) -> Tensor:
         """Return a result in the truth's units; by the best positive gain if none is stated."""
-        image = self.scale.apply(image.cpu())
+        image = self.scale.apply(image.cpu() if len(self.pixels) == 3 else grey(image.cpu()))
         if not self.scale.is_stated:
             image = image - image.mean()
             gain = (image * self.pixels).mean() / image.square().mean().clamp(min=1e-20)

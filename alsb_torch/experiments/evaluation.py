@@ -25,12 +25,15 @@ _FIGURES = {"psnr": ("PSNR", ".2f"), "ssim": ("SSIM", ".4f"), "seconds": ("s", "
 
 
 def score(method: Method, op: Operator, image: Tensor) -> Result:
-    """Sample a grey image in [0, 1] without noise; recover, clip without rounding, and score."""
-    outcome = method(op(image), op, (image.shape[0], image.shape[1]))
+    """Sample an image in [0, 1] without noise; recover, clip without rounding, and score.
+
+    Of ``(3, H, W)``, PSNR pools the channels and SSIM averages them.
+    """
+    outcome = method(op(image), op, (image.shape[-2], image.shape[-1]))
     result, truth = outcome.image.clamp(0, 1).double(), image.double()
     return {
-        "psnr": float(metrics.psnr(result, truth)),
-        "ssim": float(metrics.ssim(result, truth)),
+        "psnr": float(metrics.psnr(result.flatten(0, -2), truth.flatten(0, -2))),
+        "ssim": float(metrics.ssim(result, truth).mean()),
         "seconds": outcome.seconds,
         "device": outcome.device,
         "backend": outcome.backend,

@@ -8,18 +8,27 @@ import torch
 from ..calibration.order import surprise
 from ..operators.blocks import BlockCS
 from .arranging import arrange
-from .arrays import ArrayFile, open_arrays
+from .arrays import Array, ArrayFile, open_arrays
 from .finding import PHI, Y, by_name, by_shape
 from .formats.variables import Variable
-from .guards import Limits, Note, reading
+from .guards import Limits, Note, describe, reading
 from .hints import Hints
 from .measurements import Capture, Measurements, is_ours, read_measurements
 from .operators import check_flags, is_blockwise, make_operator, missing_phi, open_beside
-from .shapes import fits
+from .shapes import fits, is_colour_weight
 from .whole import read_whole
 
 # What a file of our own states, or has no room for.
-_STATED = ("operator", "ordering", "mask", "phi", "phi_layout", "pairs", "block_order")
+_STATED = (
+    "operator",
+    "ordering",
+    "mask",
+    "joint_colour",
+    "phi",
+    "phi_layout",
+    "pairs",
+    "block_order",
+)
 
 
 def _find_pair(file: ArrayFile, source: ArrayFile, hints: Hints) -> tuple[str, str]:
@@ -55,11 +64,34 @@ def _without_bias(data: Capture, source: ArrayFile, weight: str, limits: Limits)
     if source.variables[name].shape != (len(op.phi),):
         return data
     y = data.y - torch.from_numpy(source.load(name, limits.phi))
-    kept, removed = (surprise(readings.flatten(0, 2), op.masks) for readings in (data.y, y))
+    kept, removed = (surprise(readings.flatten(0, -2), op.masks) for readings in (data.y, y))
     if removed >= kept:
         return data
     source.note(f"inferred: y includes the bias {name!r}, which is removed")
     return dataclasses.replace(data, y=y)
+
+
+def _features(y: Array, phi: Array, hints: Hints, limits: Limits, note: Note) -> Capture:
+    """Read the output of a convolution that measured three channels together."""
+    limits.phi(phi.shape[:1] * 2)
+    y = y[0] if y.ndim == 4 and len(y) == 1 else y
+    places = {"rows": -1, "columns": 0}
+    found = [
+        at
+        for name, at in places.items()
+        if y.ndim == 3 and y.shape[at] == len(phi) and hints.y_layout in (None, name)
+    ]
+    if len(found) != 1:
+        raise ValueError(
+            f"Phi ({describe(phi.shape)}) measures colours together, so y must be one image's "
+            f"{len(phi)} x rows x cols or rows x cols x {len(phi)} (--y-layout); got "
+            f"{describe(y.shape)}"
+        )
+    note(f"inferred: Phi ({describe(phi.shape)}) measures three channels together")
+    op = BlockCS(torch.from_numpy(phi))
+    readings, size = op.check(torch.from_numpy(y).movedim(found[0], -1).contiguous(), hints.size)
+    limits.image(size)
+    return Capture(readings, op, size)
 
 
 def _read_foreign(file: ArrayFile, source: ArrayFile, hints: Hints, limits: Limits) -> Capture:
@@ -70,12 +102,15 @@ def _read_foreign(file: ArrayFile, source: ArrayFile, hints: Hints, limits: Limi
     with reading(file.path):
         if hints.size:
             limits.image(hints.size)
-        data = arrange(y, phi, columns, hints, convention, limits, file.note)
+        if is_colour_weight(phi.shape):
+            data = _features(y, phi, hints, limits, file.note)
+        else:
+            data = arrange(y, phi, columns, hints, convention, limits, file.note)
     return _without_bias(data, source, phi_name, limits)
 
 
 def _check_own(data: Measurements, hints: Hints) -> None:
-    stated: dict[str, object] = {"size": data.size, "channels": len(data.y)}
+    stated: dict[str, object] = {"size": data.size, "channels": data.channels}
     for name, attribute in (("block_shape",) * 2, ("order",) * 2, ("pixel_order", "order")):
         stated[name] = getattr(data.op, attribute, None)
     for name, value in (dict.fromkeys(_STATED) | stated).items():
@@ -91,6 +126,8 @@ def read_any(path: Path, hints: Hints, limits: Limits, note: Note) -> Capture:
             _check_own(data := read_measurements(file, limits), hints)
             return data
         check_flags(hints)
+        if hints.joint_colour and is_blockwise(hints):
+            raise ValueError("--joint-colour is for sampling; give --phi, whose shape shows it")
         if not is_blockwise(hints):
             return read_whole(file, hints, limits)
         if hints.phi is not None:

@@ -14,6 +14,7 @@ class Hints:
     seed: int = 0
     ordering: str | None = None
     mask: Path | None = None
+    joint_colour: bool | None = None
     phi: Path | None = None
     phi_name: str | None = None
     phi_layout: str | None = None

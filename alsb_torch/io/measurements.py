@@ -26,13 +26,18 @@ _PREFIX = "op."  # of the operator's arguments, from version 2 on
 class Capture:
     """The readings of one image, in unknown units."""
 
-    y: Tensor  # (channels, ...)
+    y: Tensor  # its first axis is the channel, unless the operator is joint
     op: Operator
     size: tuple[int, int]
 
     def __post_init__(self) -> None:
         if self.op.bind(self.y, self.size)[1] not in ((1,), (3,)):
             raise ValueError(f"y must have 1 or 3 channels, got shape {describe(self.y.shape)}")
+
+    @property
+    def channels(self) -> int:
+        """1 or 3."""
+        return 3 if self.op.joint else len(self.y)
 
 
 @dataclass(frozen=True)
@@ -68,7 +73,7 @@ def write_measurements(path: Path, data: Measurements) -> None:
         np.savez(
             file,
             **fields,
-            y=y[0] if len(y) == 1 else y,
+            y=y[0] if data.channels == 1 else y,
             size=np.array(data.size, np.int64),
             data_range=float(data.data_range),
             bit_depth=data.bit_depth,

@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from ..config import ORDERINGS
 from ..operators.blocks import BlockCS
 from ..operators.contract import Operator, Size
@@ -17,15 +19,15 @@ from .arrays import Array, ArrayFile, open_arrays
 from .finding import MASK, PHI, by_name, by_shape
 from .guards import Limits, Note, describe, reading
 from .hints import Hints
-from .shapes import block_shapes, phi_axes
+from .shapes import block_shapes, is_colour_weight, phi_axes
 
 SUBRATE = 0.3
 _BLOCK_SIZES = {"blocks": 32, "designed": 33}
 # The flags that mean something to each operator, beside the seed.
 _FLAGS = {
-    "blocks": ("subrate", "block_size", "phi", "order"),
+    "blocks": ("subrate", "block_size", "phi", "order", "joint_colour"),
     "designed": ("subrate", "block_size", "order"),
-    "scrambled": ("subrate",),
+    "scrambled": ("subrate", "joint_colour"),
     "hadamard": ("subrate", "ordering"),
     "fourier": ("mask",),
 }
@@ -64,15 +66,22 @@ def missing_phi(file: ArrayFile) -> ValueError:
     return ValueError(f"found no Phi among {file.contents()}; name it with --phi-name")
 
 
+def _may_be_phi(shape: tuple[int, ...]) -> bool:
+    return bool(phi_axes(shape)) or is_colour_weight(shape)
+
+
 def read_operator(path: Path, order: str, hints: Hints, limits: Limits, note: Note) -> BlockCS:
     """Read Φ from a file of its own, with no y to go by."""
     with open_beside(path, hints, limits, note) as file:
         name = by_name(file, PHI, hints.phi_name)
         if name is None:
-            name = by_shape(file, PHI, lambda name: bool(phi_axes(file.variables[name].shape)))
+            name = by_shape(file, PHI, lambda name: _may_be_phi(file.variables[name].shape))
         if name is None:
             raise missing_phi(file)
         phi = file.load(name, limits.phi)
+        if is_colour_weight(phi.shape):
+            limits.phi(phi.shape[:1] * 2)
+            return BlockCS(torch.from_numpy(phi), order)
         for axes in phi_axes(phi.shape):
             if hints.phi_layout not in (None, axes.layout):
                 continue
@@ -95,14 +104,21 @@ def read_operator(path: Path, order: str, hints: Hints, limits: Limits, note: No
 
 def _blocks(hints: Hints, limits: Limits, note: Note) -> BlockCS:
     kind, order = hints.operator or "blocks", hints.order or "row"
+    if hints.joint_colour and order != "row":
+        raise ValueError("--order does not apply to --joint-colour, whose masks are not flattened")
     if hints.phi is None:
         rate, side = hints.subrate or SUBRATE, hints.block_size or _BLOCK_SIZES[kind]
         rows = side**2 if kind == "designed" else max(1, round(rate * side**2))
-        limits.phi((rows, side**2))  # a design needs the pixels' covariance
+        channels = 3 if hints.joint_colour else 1
+        limits.phi((channels * rows, channels * side**2))  # a design needs the pixels' covariance
+        if hints.joint_colour:
+            return BlockCS.gaussian(rate, side, hints.seed, channels)
         op = (BlockCS.designed if kind == "designed" else BlockCS.gaussian)(rate, side, hints.seed)
         op.order = order
         return op
     op = read_operator(hints.phi, order, hints, limits, note)
+    if hints.joint_colour and not op.joint:
+        raise ValueError(f"--joint-colour needs a --phi of M x 3 x h x w, but {hints.phi} is grey")
     same_rate = abs((hints.subrate or op.subrate) - op.subrate) < 0.005
     if not same_rate or (hints.block_size and op.block_shape != (hints.block_size,) * 2):
         raise ValueError(
@@ -145,7 +161,9 @@ def make_operator(size: Size | None, hints: Hints, limits: Limits, note: Note) -
         raise ValueError(f"--operator {hints.operator} needs --size HEIGHTxWIDTH")
     limits.image(size)
     if hints.operator == "scrambled":
-        return ScrambledCS(size, hints.subrate or SUBRATE, hints.seed)
+        return ScrambledCS(
+            size, hints.subrate or SUBRATE, hints.seed, 3 if hints.joint_colour else 1
+        )
     if hints.ordering in (None, *ORDERINGS):
         return HadamardCS(size, hints.subrate or SUBRATE, hints.ordering or "zigzag", hints.seed)
     rows: Any = _own_rows(Path(hints.ordering), hints, limits, note)

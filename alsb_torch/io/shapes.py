@@ -89,8 +89,15 @@ def y_axes(shape: Shape, readings: int) -> list[YAxes]:
     return [a for channel in (None, *channels) for a in _with_channel(shape, readings, channel)]
 
 
+def is_colour_weight(phi: Shape) -> bool:
+    """Tell whether Φ is ``(M, 3, h, w)``."""
+    return len(phi) == 4 and phi[1] == 3 and min(phi) > 1
+
+
 def fits(y: Shape, phi: Shape) -> bool:
     """Tell whether arrays of these shapes could be readings and their Φ, pairs included."""
+    if is_colour_weight(phi):
+        return phi[0] in y
     return any(y_axes(y, times * axes.readings) for axes in phi_axes(phi) for times in (1, 2))
 
 

@@ -75,7 +75,7 @@ def read_whole(file: ArrayFile, hints: Hints, limits: Limits) -> Capture:
     if hints.operator == "hadamard" and hints.ordering is None:
         raise ValueError("the readings do not show the patterns' order; give --ordering")
     y = _series(file.load(name, limits.samples), file.variables[name].columns, hints, file.note)
-    count, pixels = y.shape[1], math.prod(hints.size)
+    count, pixels = y.shape[1], math.prod(hints.size) * (3 if hints.joint_colour else 1)
     if count > pixels:
         raise ValueError(
             f"y holds {count} readings, more than --size has pixels; are they --pairs?"
@@ -88,4 +88,6 @@ def read_whole(file: ArrayFile, hints: Hints, limits: Limits) -> Capture:
     if not hints.subrate:
         file.note(f"inferred: {count} readings make a subrate of {count / pixels:.4g} (--subrate)")
     op = make_operator(hints.size, replace(hints, subrate=count / pixels), limits, file.note)
-    return Capture(torch.from_numpy(np.ascontiguousarray(y)), op, hints.size)
+    return Capture(
+        torch.from_numpy(np.ascontiguousarray(y.squeeze(0) if op.joint else y)), op, hints.size
+    )

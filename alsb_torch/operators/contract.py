@@ -24,9 +24,11 @@ class Projection(ABC):
 
     Attributes:
         subrate: independent readings per pixel.
+        colour: whether every three images are the red, green and blue of one.
     """
 
     subrate: float
+    colour = False
 
     @abstractmethod
     def correction(self, image: Tensor) -> Tensor:
@@ -93,6 +95,11 @@ class Operator(nn.Module, ABC):
     """
 
     kind: str | None = None
+
+    @property
+    def joint(self) -> bool:
+        """Whether it measures the channels of ``(..., 3, H, W)`` together."""
+        return getattr(self, "channels", 1) == 3
 
     def describe(self) -> dict[str, Any]:
         """Return the arguments that make this operator again: numbers, text and tensors."""

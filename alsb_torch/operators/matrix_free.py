@@ -86,10 +86,11 @@ class MatrixFree(Sampling):
         channels: int = 1,
         character: Character | None = None,
         smoothing: int = DATA.smoothing_steps,
+        colour: bool = False,
     ) -> None:
         self._measure, self.spread, self.size, self.channels = measure, spread, size, channels
         self._like = like.new_empty(0, dtype=torch.promote_types(like.dtype, torch.float32))
-        self._given, self.smoothing = character, smoothing
+        self._given, self.smoothing, self.colour = character, smoothing, colour
         self.window = _WINDOW, _WINDOW
 
     def measure(self, images: Tensor) -> Tensor:
@@ -151,7 +152,7 @@ class MatrixFree(Sampling):
         kept = MatrixFree(
             lambda images: self._measure(images) * keep,
             lambda readings: self.spread(readings * keep),
-            *(self.size, y, self.channels, character, self.smoothing),
+            *(self.size, y, self.channels, character, self.smoothing, self.colour),
         )
         others = MatrixFree(
             lambda images: self._measure(images)[:, held],
@@ -169,6 +170,7 @@ class _Projection(Projection):
     def __init__(self, sampling: MatrixFree, y: Tensor, noise_std: float) -> None:
         self.subrate, self._gain, self._steps = sampling.character
         self._sampling, self._y, self._noise = sampling, y, noise_std / self._gain
+        self.colour = sampling.colour
         self._ridge = (self._noise / DATA.rough_error) ** 2
 
     def _pull(self, images: Tensor) -> Tensor:

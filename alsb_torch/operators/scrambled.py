@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from .. import checks
+from ..kernels.opponent import from_opponent, to_opponent
 from .contract import Size, budget
 from .transforms import dct2, hartley, inverse_dct2
 from .whole import WholeImage
@@ -18,6 +19,7 @@ _RUN = 1024  # coefficients that are mixed with each other; one long FFT may hav
 # At these subrates, this share of the readings goes to the lowest frequencies. A seed means one
 # operator for good, so the table is part of their definition, and not to be tuned.
 _DIRECT = ((0.0, 0.6), (0.01, 0.6), (0.04, 0.5), (0.1, 0.4), (0.25, 0.3), (0.5, 0.2), (1.0, 0.2))
+_CHROMA = 12  # so is this: how many of those frequencies are luma for one of each chroma
 
 
 def _direct_count(readings: int, pixels: int) -> int:
@@ -27,12 +29,12 @@ def _direct_count(readings: int, pixels: int) -> int:
     return max(1, round(readings * (low + (high - low) * (rate - left) / (right - left))))
 
 
-def _radial_order(height: int, width: int) -> NDArray[Any]:
-    """Return the flat places of a grid of frequencies, from the lowest to the highest."""
+def _radial_order(height: int, width: int, channels: int) -> NDArray[Any]:
+    """Return the flat places of the frequencies, from the lowest to the highest."""
     down, across = np.arange(height, dtype=np.int64), np.arange(width, dtype=np.int64)
-    return np.argsort(
-        ((down[:, None] * width) ** 2 + (across * height) ** 2).ravel(), kind="stable"
-    )
+    squares = ((down[:, None] * width) ** 2 + (across * height) ** 2).ravel()
+    planes = [squares, _CHROMA * squares, _CHROMA * squares][:channels]
+    return np.argsort(np.concatenate(planes), kind="stable")
 
 
 def _mix(values: Tensor) -> Tensor:
@@ -49,7 +51,8 @@ class ScrambledCS(WholeImage):
 
     y begins with the DCT coefficients of lowest radial frequency. The other coefficients are
     permuted, given random signs and mixed by Hartley transforms, and y ends with a random choice
-    of those.
+    of those. With three ``channels`` that is done to the opponent colours of ``(..., 3, H, W)``,
+    all together.
 
     >>> op = ScrambledCS((20, 30), subrate=0.25)
     >>> y = op(torch.ones(3, 20, 30))
@@ -65,13 +68,14 @@ class ScrambledCS(WholeImage):
     signs: Tensor
     picks: Tensor
 
-    def __init__(self, size: Size, subrate: float = 0.25, seed: int = 0) -> None:
+    def __init__(self, size: Size, subrate: float = 0.25, seed: int = 0, channels: int = 1) -> None:
         super().__init__(size)
-        pixels, self.seed = math.prod(self.size), checks.seed(seed)
+        self.channels, self.seed = checks.channels(channels), checks.seed(seed)
+        pixels, self.colour = self.channels * math.prod(self.size), self.channels == 3
         self.count = budget(subrate, pixels)
         self.direct = _direct_count(self.count, pixels)
         random, rest = np.random.RandomState(self.seed), pixels - self.direct
-        order = _radial_order(*self.size[::-1]).astype(np.int32)
+        order = _radial_order(self.size[1], self.size[0], self.channels).astype(np.int32)
         random.shuffle(order[self.direct :])
         places = np.empty_like(order)
         places[order] = np.arange(pixels, dtype=np.int32)
@@ -86,10 +90,17 @@ class ScrambledCS(WholeImage):
             self.register_buffer(name, torch.from_numpy(table))
 
     def describe(self) -> dict[str, Any]:
-        return {"size": self.size, "subrate": self.subrate, "seed": self.seed}
+        return {
+            "size": self.size,
+            "subrate": self.subrate,
+            "seed": self.seed,
+            "channels": self.channels,
+        }
 
     def measure(self, images: Tensor) -> Tensor:
-        ordered = dct2(images).flatten(1).index_select(1, self.order)
+        planes = images.unflatten(0, (-1, self.channels))
+        planes = to_opponent(planes, 1) if self.colour else planes
+        ordered = dct2(planes).flatten(1).index_select(1, self.order)
         mixed = _mix(ordered[:, self.direct :] * self.signs)
         return torch.cat([ordered[:, : self.direct], mixed.index_select(1, self.picks)], 1)
 
@@ -97,4 +108,6 @@ class ScrambledCS(WholeImage):
         mixed = readings.new_zeros(len(readings), len(self.signs))
         mixed = _mix(mixed.index_copy_(1, self.picks, readings[:, self.direct :])) * self.signs
         ordered = torch.cat([readings[:, : self.direct], mixed], 1)
-        return inverse_dct2(ordered.index_select(1, self.places).unflatten(1, self.size[::-1]))
+        spectra = ordered.index_select(1, self.places).unflatten(1, (-1, *self.size[::-1]))
+        planes = inverse_dct2(spectra)
+        return (from_opponent(planes, 1) if self.colour else planes).flatten(0, 1)

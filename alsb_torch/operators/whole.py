@@ -35,6 +35,7 @@ class WholeImage(Operator):
 
     count: int
     channels = 1
+    colour = False  # whether those are red, green and blue
     orthonormal = False  # whether its rows are; that saves conjugate gradients
     smoothing = DATA.smoothing_steps  # with 0, the adjoint is the start
 
@@ -109,7 +110,7 @@ class WholeImage(Operator):
     def bind(self, y: Tensor, size: Size | None) -> tuple[Measured, tuple[int, ...]]:
         op, readings, leading = self._open(y, size)
         character = Character(self.subrate, 1.0, 0) if self.orthonormal else None
-        arguments = self.size, readings, self.channels, character, self.smoothing
+        arguments = self.size, readings, self.channels, character, self.smoothing, self.colour
         return Measured(MatrixFree(op.measure, op.spread, *arguments), readings), leading
 
     def _open(self, y: Tensor, size: Size | None) -> tuple["WholeImage", Tensor, tuple[int, ...]]:

@@ -94,7 +94,7 @@ def _predict(data: BlockProjection, image: Tensor) -> Tensor:
 def predict_and_refine(problem: Problem) -> Tensor:
     """MH-BCS-SPL: predict each block from its neighbours, recover the residual, and repeat."""
     data = problem.data.projection
-    if not isinstance(data, BlockProjection):
+    if not isinstance(data, BlockProjection) or data.colour:
         raise ValueError(
             "MH predicts grey blocks, so it needs a BlockCS with one channel. So do the paper "
             'preset and start="mh", which begin with it; the other presets take any operator'

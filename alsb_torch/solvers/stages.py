@@ -3,11 +3,13 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 from torch import Tensor
 
 from ..config import Config, Schedule
 from ..kernels.choice import Backend
+from ..priors.colour import in_colour
 from ..priors.dictionary import DictionaryPrior
 from ..priors.groups import GroupPrior
 from .data import DataTerm
@@ -71,6 +73,8 @@ class Run:
 
     def _stage(self, schedule: Schedule, prior: Prior, start: Tensor) -> Iterator[State]:
         data, config = self._data, self._config
+
+        prior = partial(in_colour, prior) if data.projection.colour else prior
 
         def bounded(image: Tensor, sigma: float) -> Tensor:
             return self._bounds(prior(image, sigma))

@@ -21,6 +21,7 @@ FLAGS = [
     "--operator hadamard --ordering rows.txt",
     "--operator fourier --mask mask_30.mat",
     "--phi oblong.npy",
+    "--operator scrambled --joint-colour",
 ]
 
 

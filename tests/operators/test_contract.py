@@ -7,7 +7,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from support import Tally, photo, psnr, randn, short
+from support import Tally, no_atoms, photo, psnr, randn, short
 from torch.autograd import gradcheck
 
 import alsb_torch as alsb
@@ -119,10 +119,6 @@ def test_the_gradient_is_exact_while_the_choices_hold(name):
 @each_operator
 def test_no_iteration_waits_for_the_device(name, monkeypatch):
     """Meta tensors stand in for CUDA's: they mix with no CPU tensor, and give up no value."""
-
-    def no_atoms(backend, signals, dictionary, tol, max_atoms):
-        values = signals.new_zeros(*signals.shape[:2], max_atoms)
-        return alsb.Codes(values.int(), values, values[..., 0].int(), dictionary.shape[1])
 
     monkeypatch.setattr("alsb_torch.kernels.choice.Backend.pursue", no_atoms)
     op, waits = OPERATORS[name](SIZE), []

@@ -2,7 +2,7 @@ from types import SimpleNamespace
 
 import pytest
 import torch
-from support import CPU_BACKENDS, dct, patches, photo, round_trip, short
+from support import CPU_BACKENDS, dct, no_atoms, patches, photo, round_trip, short
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
@@ -83,11 +83,6 @@ def test_float64_reaches_a_device_only_through_to_double(monkeypatch):
     with Log() as log:
         alsb.recover(y, op, (40, 50), short("best", 1), noise_std=0.01)
     assert {t.dtype for _, t in log.calls if t.is_meta and t.is_floating_point()} == {torch.float32}
-
-
-def no_atoms(backend, signals, dictionary, tol, max_atoms):
-    values = signals.new_zeros(*signals.shape[:2], max_atoms)
-    return alsb.Codes(values.int(), values, values[..., 0].int(), dictionary.shape[1])
 
 
 def test_the_gram_matrix_by_halves(monkeypatch):

@@ -37,7 +37,8 @@ class BlockCS(Operator):
 
     Args:
         phi: a matrix ``(M, B*B)``, masks ``(M, h, w)``, or a convolution's weight
-            ``(M, 1, h, w)``. A parameter stays that very parameter; anything else is a buffer.
+            ``(M, 1, h, w)``; with ``(M, 3, h, w)``, colour images ``(..., 3, H, W)`` are measured
+            and recovered jointly. A parameter stays that very one; all else is a buffer.
         order: how a matrix flattens a block: by ``"row"``, or by ``"column"`` as in MATLAB.
 
     >>> op = BlockCS.gaussian(subrate=0.25, block_size=8)
@@ -56,10 +57,11 @@ class BlockCS(Operator):
             raise TypeError(f"phi must hold real numbers, got {phi.dtype}")
         phi = phi if phi.is_floating_point() else phi.float()
         is_matrix = phi.ndim == 2 and math.isqrt(phi.shape[1]) ** 2 == phi.shape[1]
-        are_masks = phi.ndim == 3 or (phi.ndim == 4 and phi.shape[1] == 1)
+        are_masks = phi.ndim == 3 or (phi.ndim == 4 and phi.shape[1] in (1, 3))
         if phi.numel() == 0 or not (is_matrix or are_masks):
             raise ValueError(
-                "phi must have shape (M, B*B) for a block size B, or (M, h, w), or (M, 1, h, w); "
+                "phi must have shape (M, B*B) for a block size B, or (M, h, w), or (M, C, h, w) "
+                "with 1 or 3 channels; "
                 f"got {tuple(phi.shape)}"
             )
         self._check_phi(phi)
@@ -72,16 +74,23 @@ class BlockCS(Operator):
             self.register_buffer("phi", phi.clone(memory_format=torch.contiguous_format))
 
     @classmethod
-    def gaussian(cls, subrate: float, block_size: int = 32, seed: int = 0) -> "BlockCS":
+    def gaussian(
+        cls, subrate: float, block_size: int = 32, seed: int = 0, channels: int = 1
+    ) -> "BlockCS":
         """Return the paper's operator: ``round(subrate · B²)`` random orthonormal rows.
 
         The rows come from NumPy's ``RandomState``, whose stream is frozen, so a seed means the
-        same matrix on every device and in every release.
+        same matrix on every device and in every release. With three ``channels``, each has so many
+        rows of its own, drawn independently: sharing rows, or making them orthogonal, is worse.
         """
         subrate = checks.number("subrate", subrate, positive=True, high=1)
         pixels = checks.integer("block_size", block_size, 1) ** 2
-        rows = _random_rows(max(1, round(subrate * pixels)), pixels, seed)
-        return cls(_orthonormalise(rows, 2 * len(rows) <= pixels).float())
+        count, channels = max(1, round(subrate * pixels)), checks.channels(channels)
+        draws = _random_rows(channels * count, pixels, seed).chunk(channels)
+        each = [_orthonormalise(rows, 2 * count <= pixels).float() for rows in draws]
+        if channels == 1:
+            return cls(each[0])
+        return cls(torch.block_diag(*each).unflatten(1, (3, block_size, block_size)))
 
     @classmethod
     def designed(cls, subrate: float = 0.25, block_size: int = 33, seed: int = 0) -> "BlockCS":
@@ -94,6 +103,11 @@ class BlockCS(Operator):
         model = covariance((block_size, block_size), torch.float64, correlation=0.95, variance=1.0)
         values, vectors = torch.linalg.eigh(model)
         return cls(_orthonormalise((rows @ vectors * values**1.5) @ vectors.T, False).float())
+
+    @property
+    def channels(self) -> int:
+        """3 if colours are measured together, or else 1."""
+        return self.phi.shape[1] if self.phi.ndim == 4 else 1
 
     @property
     def block_shape(self) -> Size:
@@ -112,12 +126,14 @@ class BlockCS(Operator):
 
     @property
     def subrate(self) -> float:
-        """Measurements per pixel."""
-        return len(self.phi) / math.prod(self.block_shape)
+        """Measurements per pixel and channel."""
+        return len(self.phi) / (self.channels * math.prod(self.block_shape))
 
     @property
     def masks(self) -> Tensor:
-        """``(M, h, w)``: Φ's rows as they lie on a block."""
+        """``(M, h, w)`` or ``(M, 3, h, w)``: Φ's rows as they lie on a block."""
+        if self.channels > 1:
+            return self.phi
         masks = self.phi.reshape(-1, *self.block_shape)
         return masks if self.order == "row" else masks.mT
 
@@ -129,24 +145,33 @@ class BlockCS(Operator):
             raise ValueError(f"x must have at least one pixel, got shape {tuple(x.shape)}")
         checks.finite("x", x)
         checks.channels_first("x", x)
-        return BlockSampling(self.masks, (x.shape[-2], x.shape[-1])).measure(x)
+        sampling = BlockSampling(self.masks, (x.shape[-2], x.shape[-1]))
+        if self.channels == 1:
+            return sampling.measure(x)
+        if x.shape[-3:-2] != (3,):
+            raise ValueError(f"x must have shape (..., 3, H, W), got {tuple(x.shape)}")
+        y = sampling.measure(x.flatten(0, -3))
+        return y.reshape(*x.shape[:-3], *y.shape[1:])
 
     @opaque
     def adjoint(self, y: Tensor, size: Size | None = None) -> Tensor:
         """``(..., rows, cols, M)`` to ``(..., H, W)``; ``size`` defaults to the whole grid."""
         y, (height, width) = self.check(y, size)
         blocks = matmul(y, convert(self.masks.flatten(1), y))
+        if self.channels > 1:
+            blocks = blocks.unflatten(-1, (3, -1)).movedim(-2, -4)
         return from_blocks(blocks, *self.block_shape)[..., :height, :width]
 
     def describe(self) -> dict[str, Any]:
         height, width = self.block_shape
-        phi = self.phi.flatten(1) if height == width else self.masks
+        phi = self.phi.flatten(1) if height == width and self.channels == 1 else self.masks
         return {"phi": phi.detach(), "order": self.order}
 
     def bind(self, y: Tensor, size: Size | None) -> tuple[Measured, tuple[int, ...]]:
         y, size = self.check(y, size)
         self._check_phi(self.phi)  # training may have changed it
-        return Measured(BlockSampling(self.masks, size), y.reshape(-1, *y.shape[-3:])), y.shape[:-3]
+        leading = (*y.shape[:-3], 3) if self.channels > 1 else y.shape[:-3]
+        return Measured(BlockSampling(self.masks, size), y.reshape(-1, *y.shape[-3:])), leading
 
     @staticmethod
     def _check_phi(phi: Tensor) -> None:

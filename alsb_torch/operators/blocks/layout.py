@@ -27,6 +27,16 @@ def from_blocks(blocks: Tensor, height: int, width: int) -> Tensor:
     return blocks.unflatten(-1, (height, width)).transpose(-3, -2).flatten(-2).flatten(-3, -2)
 
 
+def join_colours(blocks: Tensor) -> Tensor:
+    """``(batch · 3, rows, cols, n)`` to ``(batch, rows, cols, 3 n)``."""
+    return blocks.unflatten(0, (len(blocks) // 3, 3)).movedim(1, -2).flatten(-2)
+
+
+def part_colours(blocks: Tensor) -> Tensor:
+    """Undo :func:`join_colours`."""
+    return blocks.unflatten(-1, (3, -1)).movedim(-2, 1).flatten(0, 1)
+
+
 class Cut(NamedTuple):
     """A rectangle of blocks that have the same real pixels."""
 
@@ -43,8 +53,8 @@ class Cut(NamedTuple):
         return y[..., self.grid[0], self.grid[1], :]
 
     def matrix(self, masks: Tensor) -> Tensor:
-        """Return Φ for the real pixels, by row, from its ``(M, h, w)`` masks."""
-        return masks[:, : self.shape[0], : self.shape[1]].flatten(1)
+        """Return Φ for the real pixels, by row, from its ``(M, ..., h, w)`` masks."""
+        return masks[..., : self.shape[0], : self.shape[1]].flatten(1)
 
 
 def _spans(length: int, side: int) -> list[tuple[slice, slice, int]]:

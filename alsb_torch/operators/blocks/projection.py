@@ -12,12 +12,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ...config import DATA
+from ...config import COLOUR, DATA
 from ...kernels.choice import Backend
+from ...kernels.opponent import scale_opponent
 from ...runtime.precision import convert, double_gram, to_double
 from ..contract import Projection, Size
 from .covariance import times_covariance
-from .layout import Cut, assemble, cuts
+from .layout import Cut, assemble, cuts, join_colours, part_colours
 
 _RIDGE = 1e-10  # keeps the factor of dependent rows finite, relative to unit rows
 _PADDING_VARIANCE = 1e-5  # stops an almost square cut of Φ from amplifying rounding errors
@@ -34,12 +35,13 @@ class Region:
 
 
 class BlockProjection(Projection):
-    """Readings ``(batch, rows, cols, M)`` through the masks ``(M, h, w)``."""
+    """Readings ``(batch, rows, cols, M)`` through masks ``(M, h, w)``, or ``(M, 3, h, w)``."""
 
     def __init__(
         self, y: Tensor, masks: Tensor, size: Size, noise_std: float, backend: Backend
     ) -> None:
-        self.block_shape, self._backend = (masks.shape[1], masks.shape[2]), backend
+        self.block_shape, self._backend = (masks.shape[-2], masks.shape[-1]), backend
+        self.colour = masks.ndim == 4
         phi = masks.flatten(1)  # it is factored on its own device
         gram = double_gram(phi)
         energies = gram.diagonal()
@@ -62,7 +64,7 @@ class BlockProjection(Projection):
 
     def _take(self, regions: list[Region]) -> None:
         self.regions, prepare = regions, self._backend.multiplier
-        self._products = [(prepare(region.basis.T), prepare(region.basis)) for region in regions]
+        self.products = [(prepare(region.basis.T), prepare(region.basis)) for region in regions]
 
     def first(self, count: int) -> "BlockProjection":
         """Return the projection on each block's first ``count`` measurements."""
@@ -74,14 +76,20 @@ class BlockProjection(Projection):
 
     def assemble(self, blocks: list[Tensor]) -> Tensor:
         """Join each region's blocks into ``(batch, H, W)``."""
+        if self.colour:
+            blocks = list(map(part_colours, blocks))
         return assemble([region.cut for region in self.regions], blocks)
+
+    def _blocks(self, region: Region, image: Tensor) -> Tensor:
+        blocks = region.cut.blocks(image)
+        return join_colours(blocks) if self.colour else blocks
 
     def correction(self, image: Tensor) -> Tensor:
         """Return ``Qᵀ(z − Q · image)``."""
         return self.assemble(
             [
-                spread.of_residual(region.measurements, region.cut.blocks(image), measure)
-                for region, (measure, spread) in zip(self.regions, self._products, strict=True)
+                spread.of_residual(region.measurements, self._blocks(region, image), measure)
+                for region, (measure, spread) in zip(self.regions, self.products, strict=True)
             ]
         )
 
@@ -91,17 +99,25 @@ class BlockProjection(Projection):
 
     def _estimate(self, number: int) -> Tensor:
         """Return ``C Qᵀ (Q C Qᵀ + N)⁻¹ z``; ``N = rough_error² (I − Q Qᵀ)`` is the noise in z."""
-        region, (measure, spread) = self.regions[number], self._products[number]
+        region, (measure, spread) = self.regions[number], self.products[number]
         found, error = region.measurements, DATA.rough_error**2
 
         def covary(rows: Tensor) -> Tensor:
-            return times_covariance(rows, region.cut.shape, self._backend)
+            if not self.colour:
+                return times_covariance(rows, region.cut.shape, self._backend)
+            planes = scale_opponent(rows.unflatten(1, (3, -1)), 1, COLOUR.variances).flatten(0, 1)
+            return times_covariance(planes, region.cut.shape, self._backend).reshape(rows.shape)
 
         parts = (covary(rows).add(rows, alpha=-error) for rows in region.basis.split(512))
-        system = to_double(torch.cat([measure(part) for part in parts]))
-        factor = torch.linalg.cholesky(system.diagonal_scatter(system.diagonal() + error))
-        weights = torch.cholesky_solve(to_double(found.flatten(0, 2)).T, factor).T
+        weights = weigh(torch.cat([measure(part) for part in parts]), found)
         return covary(spread(convert(weights, found))).unflatten(0, found.shape[:3])
+
+
+def weigh(system: Tensor, found: Tensor) -> Tensor:
+    """Return ``(system + rough_error² I)⁻¹ z`` for every block, as rows in float64."""
+    system = to_double(system)
+    factor = torch.linalg.cholesky(system.diagonal_scatter(system.diagonal() + DATA.rough_error**2))
+    return torch.cholesky_solve(to_double(found.flatten(0, 2)).T, factor).T
 
 
 def _whiten(factor: Tensor, columns: Tensor, like: Tensor) -> Tensor:

@@ -10,8 +10,9 @@ from torch import Tensor
 
 from ...kernels.choice import Backend
 from ...runtime.precision import convert, matmul, to_double
-from ..contract import HELD_OUT, Measured, Sampling, Size
-from .layout import to_blocks
+from ..contract import HELD_OUT, Measured, Projection, Sampling, Size
+from .channelwise import ChannelwiseProjection, rows_by_channel
+from .layout import join_colours, to_blocks
 from .projection import BlockProjection
 
 _GOLDEN = (5**0.5 - 1) / 2
@@ -19,15 +20,16 @@ _GOLDEN = (5**0.5 - 1) / 2
 
 def whole_blocks(masks: Tensor, y: Tensor) -> Measured:
     """Take ``(batch, rows, cols, M)`` as the readings of images that fill their grid."""
-    size = y.shape[1] * masks.shape[1], y.shape[2] * masks.shape[2]
+    size = y.shape[1] * masks.shape[-2], y.shape[2] * masks.shape[-1]
     return Measured(BlockSampling(masks, size), y)
 
 
 class BlockSampling(Sampling):
-    """The masks are ``(M, h, w)``, and the readings ``(batch, rows, cols, M)``."""
+    """Masks ``(M, h, w)`` or ``(M, 3, h, w)``, with readings ``(batch, rows, cols, M)``."""
 
     def __init__(self, masks: Tensor, size: Size) -> None:
-        self.masks, self.size, self.window = masks, size, (masks.shape[1], masks.shape[2])
+        self.masks, self.size, self.window = masks, size, (masks.shape[-2], masks.shape[-1])
+        self.channels = 3 if masks.ndim == 4 else 1
 
     @cached_property
     def gain(self) -> float:
@@ -48,9 +50,14 @@ class BlockSampling(Sampling):
     def measure(self, images: Tensor) -> Tensor:
         height, width = self.window
         padded = F.pad(images, (0, -images.shape[-1] % width, 0, -images.shape[-2] % height))
-        return matmul(to_blocks(padded, height, width), convert(self.masks.flatten(1), images).T)
+        blocks = to_blocks(padded, height, width)
+        if self.channels > 1:
+            blocks = join_colours(blocks)
+        return matmul(blocks, convert(self.masks.flatten(1), images).T)
 
-    def project(self, y: Tensor, noise_std: float, backend: Backend) -> BlockProjection:
+    def project(self, y: Tensor, noise_std: float, backend: Backend) -> Projection:
+        if self.channels > 1 and (rows := rows_by_channel(self.masks)):
+            return ChannelwiseProjection(y, self.masks, rows, self.size, noise_std, backend)
         return BlockProjection(y, self.masks, self.size, noise_std, backend)
 
     def split(self, y: Tensor, fold: int) -> tuple[Measured, Measured]:
@@ -58,7 +65,9 @@ class BlockSampling(Sampling):
         masks = self.masks.detach()
         turns = torch.arange(len(masks), dtype=torch.float64, device="cpu") * _GOLDEN % 1
         held = turns.argsort().argsort() % HELD_OUT == HELD_OUT - 1 - fold
-        held[masks.sum((1, 2)).abs().argmax().cpu()] = False  # it may be alone in seeing the mean
+        held[masks.flatten(1).sum(1).abs().argmax().cpu()] = (
+            False  # it may be alone in seeing the mean
+        )
         kept, others = (
             Measured(BlockSampling(masks[m], self.size), y[..., m]) for m in (~held, held)
         )
@@ -82,5 +91,5 @@ class BlockSampling(Sampling):
         size = whole_blocks(self.masks, y).sampling.size
         (whole,) = BlockProjection(y, self.masks, size, noise_std, backend).regions
         real = (norms := whole.basis.norm(dim=1)) > 0.1 * norms.max()  # dependent rows fade out
-        masks = whole.basis[real].unflatten(1, self.window)
+        masks = whole.basis[real].unflatten(1, self.masks.shape[1:])
         return whole_blocks(masks, whole.measurements[..., real])

@@ -1,0 +1,71 @@
+"""Colour masks of which each sees one channel: a third of the work of general ones."""
+
+import torch
+from torch import Tensor
+
+from ...config import COLOUR, DATA
+from ...kernels.choice import Backend
+from ...kernels.opponent import scale_opponent
+from ...runtime.precision import convert, matmul
+from ..contract import Projection, Size
+from .covariance import times_covariance
+from .projection import BlockProjection, weigh
+
+
+def rows_by_channel(masks: Tensor) -> list[Tensor] | None:
+    """Return the rows of ``(M, 3, h, w)`` that see each channel, if none sees two."""
+    if masks.is_meta or (masks.requires_grad and torch.is_grad_enabled()):  # zeros have gradients
+        return None
+    sees = masks.flatten(2).any(2)
+    if sees.sum(1).max() > 1 or not sees.any(0).all():
+        return None
+    return [column.nonzero()[:, 0] for column in sees.T]
+
+
+class ChannelwiseProjection(Projection):
+    """Each channel is fitted alone. Only the start looks at them together."""
+
+    colour = True
+
+    def __init__(
+        self,
+        y: Tensor,
+        masks: Tensor,
+        rows: list[Tensor],
+        size: Size,
+        noise_std: float,
+        backend: Backend,
+    ) -> None:
+        self._backend = backend
+        self._parts = [
+            BlockProjection(y[..., own.to(y.device)], masks[own, channel], size, noise_std, backend)
+            for channel, own in enumerate(rows)
+        ]
+        self.subrate = sum(part.subrate for part in self._parts) / 3
+
+    def correction(self, image: Tensor) -> Tensor:
+        planes = [part.correction(image[channel::3]) for channel, part in enumerate(self._parts)]
+        return torch.stack(planes, 1).flatten(0, 1)
+
+    def start(self) -> Tensor:
+        blocks = [self._estimate(number) for number in range(len(self._parts[0].regions))]
+        planes = [
+            part.assemble([b[channel] for b in blocks]) for channel, part in enumerate(self._parts)
+        ]
+        return torch.stack(planes, 1).flatten(0, 1)
+
+    def _estimate(self, number: int) -> Tensor:
+        """Do what ``BlockProjection`` does, without multiplying by the zeros."""
+        regions, backend = [part.regions[number] for part in self._parts], self._backend
+        mixing = scale_opponent(torch.eye(3, device="cpu"), 0, COLOUR.variances).tolist()
+        covaried = [times_covariance(r.basis, r.cut.shape, backend) for r in regions]
+        columns = []
+        for channel, region in enumerate(regions):
+            parts = [share * rows for share, rows in zip(mixing[channel], covaried, strict=True)]
+            parts[channel] = parts[channel].add(region.basis, alpha=-(DATA.rough_error**2))
+            columns.append(self._parts[channel].products[number][0](torch.cat(parts)))
+        found = torch.cat([region.measurements for region in regions], -1)
+        weights = convert(weigh(torch.cat(columns, 1), found), found)
+        shares = weights.split([len(rows) for rows in covaried], 1)
+        blocks = torch.stack(list(map(matmul, shares, covaried)))
+        return scale_opponent(blocks, 0, COLOUR.variances).unflatten(1, found.shape[:3])
