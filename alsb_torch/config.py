@@ -260,6 +260,11 @@ class CALIBRATION:
     offset_size = 1  # and this many in each block, since like blocks are not independent
     headroom = 1.4  # the start is blurred, and too low a white does more harm than too high
     pedestal = 0.5  # of the span: a picture that lies this far above zero has another black
+    bright = 0.6  # of a usual white: a start that reaches it is taken to be bounded by that white,
+    overshoot = 0.5, 0.02  # unless it passes it by this much: computed, or through a detector
+    dim = 0.25  # of a usual white: from there on, a computed picture keeps its brightness,
+    slack = 0.25, 0.03  # unless it passes white by this much: without the clamp, or with it
+    highlights = 0.15  # of a picture's span: the room for those too small to count in it
     slope = 3.4  # in the smooth model, power falls with this power of the frequency
     line_slope = 2.8  # and for blocks that are lines, with this
     fine_share = 0.8  # of its directions; strong edges rule the coarsest, and they are left out
@@ -279,8 +284,9 @@ class CALIBRATION:
     blind_shares = (0.4, 0.6, 0.8, 1.0)  # the levels to try, as shares of their bound,
     blind_bias = 0.2  # and the share of the squared miss that they pick without any noise
     held_readings, folds = 300, 3  # a small image is tried again until so many were held out
-    shape_evidence = 3  # nats by which one shape of block must beat another
-    seam_evidence = 2.5  # blocks' worth of seams by which an order must beat convention's,
+    shape_grains = 0.015, 0.05, 0.15  # the white share of a model by which shapes are compared
+    shape_evidence = 0.02  # by which one shape of block must beat another, in nats a reading
+    seam_evidence = 25  # pixels' worth of seams by which an order must beat convention's,
     seam_share = 0.02  # and the least share of all seams
     # Below this subrate, a square of this side raises doubt if it strays by so many grey levels.
     clamp_doubt = ((0.35, 6, 8), (0.45, 4, 6), (0.6, 4, 2), (0.8, 2, 2), (math.inf, 1, 1))

@@ -17,7 +17,6 @@ from torch import Tensor
 
 import alsb_torch as alsb
 from alsb_torch.calibration.detector import Known, survey
-from alsb_torch.calibration.exposure import usual_white
 from alsb_torch.experiments.tables import markdown
 from alsb_torch.kernels.patches import mirror
 
@@ -75,7 +74,7 @@ def camera(args: argparse.Namespace) -> str:
             image = alsb.recover(y[..., :-10], kept, preset=args.preset, calibration=units)
             return 10 * float((held(image) - y[..., -10:]).square().mean().log10())
 
-        found = survey(kept.bind(y[..., :-10], None)[0], Known(), "auto", usual_white).calibration
+        found = survey(kept.bind(y[..., :-10], None)[0], Known(), "auto").calibration
         grid = itertools.product((0.04, 0.06, 0.08, 0.11, 0.16, 0.25), (1, 1.5, 2, 2.5, 3.2, 4.5))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")

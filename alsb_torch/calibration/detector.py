@@ -1,5 +1,6 @@
 """Finding whatever part of a ``Calibration`` is not known."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -24,6 +25,7 @@ class Known:
     noise_std: float | None = None
     offset: float | None = None
     sign: int | None = None
+    most_noise: float = math.inf  # a bound on the noise that is found
 
 
 @dataclass(frozen=True)
@@ -60,7 +62,7 @@ def survey(
     data: Measured,
     known: Known,
     backend: str,
-    snap: Callable[[Levels], float | None] | None = None,
+    snap: Callable[[Levels, Calibration], float | None] | None = None,
 ) -> Survey:
     """Calibrate a batch as the readings of one detector.
 
@@ -79,7 +81,7 @@ def survey(
     found = Calibration(offset=offset, sign=sign)
     if known.white is not None or seen is None:
         found = replace(found, black=known.black or 0.0, white=known.white or 1.0)
-    elif snap and not known.black and _is_light(seen) and (usual := snap(seen)):
+    elif snap and not known.black and _is_light(seen) and (usual := snap(seen, found)):
         found = replace(found, white=usual)
     else:
         black, white = _range(seen, known.black)
@@ -89,4 +91,5 @@ def survey(
     if noise_std is None:
         sampling, y = normalise(data, found)
         noise_std = found.data_range * find_noise(Measured(sampling, y.float()), kernels)
+        noise_std = min(noise_std, known.most_noise)
     return Survey(replace(found, noise_std=noise_std), **doubts)

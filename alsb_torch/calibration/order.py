@@ -1,5 +1,7 @@
 """Which way of reading a file gives a natural picture: its blocks' shape, and their order."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -30,11 +32,14 @@ def surprise(y: Tensor, masks: Tensor) -> float:
     smooth = times_covariance(rows.reshape(-1, shape[0] * shape[1]), shape, REFERENCE)
     covariance = matmul(smooth.reshape(rows.shape), rows.T).double()
     covariance += _UNKNOWN * free @ free.T
-    covariance.diagonal().add_(CALIBRATION.assumed_noise**2)
-    factor = torch.linalg.cholesky(covariance)
-    energies = torch.linalg.solve_triangular(factor, y.T, upper=False).square().mean(0)
-    energies = energies + 1e-6 * energies.mean() + torch.finfo(energies.dtype).tiny
-    return float(energies.log().mean() / 2 + factor.diagonal().log().mean())
+    values, vectors = torch.linalg.eigh(covariance)
+    squares, scores = (y @ vectors).square(), []
+    for grain in CALIBRATION.shape_grains:  # or fine texture would favour the roughest model
+        variances = values.clamp(min=0) + grain**2
+        energies = (squares / variances).mean(1)
+        energies = energies + 1e-6 * energies.mean() + torch.finfo(energies.dtype).tiny
+        scores.append((energies.log().mean() + variances.log().mean()) / 2)
+    return float(min(scores))
 
 
 def block_pictures(y: Tensor, masks: Tensor) -> Tensor:
@@ -50,3 +55,10 @@ def seams(blocks: Tensor, size: tuple[int, int]) -> float:
     image = from_blocks(blocks.flatten(-2), *blocks.shape[-2:])
     padding = image[:, size[0] :].abs().sum() + image[:, :, size[1] :].abs().sum()
     return float(down.abs().sum() + across.abs().sum() + _PADDING * padding)
+
+
+def variation(blocks: Tensor) -> float:
+    """Return the logarithm of the mean step between pixels, once the blocks are joined up."""
+    image = from_blocks(blocks.flatten(-2), *blocks.shape[-2:])
+    steps = sum(float(image.diff(dim=axis).abs().sum()) for axis in (1, 2))
+    return math.log(steps / image.numel() + 1e-300)

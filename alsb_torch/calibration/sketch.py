@@ -13,6 +13,8 @@ from ..runtime.precision import convert, to_double
 from ..solvers.units import flat_response
 
 _BLIND = 1e-4  # a response this much weaker than a typical one is rounding error
+_SURPLUS = 0.9  # with fewer independent readings than this share, the others can check them,
+_IMPOSSIBLE = 0.05  # if this share of an offset's energy shows there
 _SAMPLES = 2**18  # pixels that a statistic looks at, at most
 
 
@@ -70,6 +72,21 @@ def _smoothest(image: Tensor, pattern: Tensor) -> tuple[float, float]:
     return float(amount), float(share)
 
 
+def _least_inconsistent(data: Measured, backend: Backend) -> tuple[float, float] | None:
+    """Do what :func:`_smoothest` does, by the part of the readings that no image could give.
+
+    The last of the batch is the pattern. Unless that has such a part, there is no answer.
+    """
+    sampling, y = data
+    nothing = y.new_zeros(len(y) * sampling.channels, *sampling.size)
+    left = y - sampling.measure(sampling.project(y, 0.0, backend).correction(nothing))
+    ours, pattern = left[:-1], left[-1:]
+    if (strength := float(pattern.square().mean())) < _IMPOSSIBLE:
+        return None
+    amount = float((ours * pattern).mean()) / strength
+    return amount, strength / (float((ours - amount * pattern).square().mean()) + _BLIND**2)
+
+
 def sketch(data: Measured, offset: float | None, backend: Backend) -> Sketch:
     """Make the picture. An ``offset`` of None is found, and is 0 unless it is plain to see.
 
@@ -95,15 +112,18 @@ def sketch(data: Measured, offset: float | None, backend: Backend) -> Sketch:
     scale = float(rest.square().mean().sqrt()) or 1.0
     parts = torch.cat([rest / scale, ones / strength]) if searching else rest / scale
     parts = convert(parts, y.new_empty(0, dtype=torch.float32))
-    starts = sampling.project(parts, CALIBRATION.assumed_noise * gain, backend).start()
+    projection = sampling.project(parts, CALIBRATION.assumed_noise * gain, backend)
+    starts = projection.start()
     image, found = starts[: len(y) * sampling.channels], 0.0
     if searching:
         pattern = starts[-sampling.channels :].repeat(len(y), 1, 1)
-        amount, share = _smoothest(image, pattern)
+        has_surplus = projection.subrate * image.numel() < _SURPLUS * y.numel()
+        exact = _least_inconsistent(Measured(sampling, parts), backend) if has_surplus else None
+        amount, share = exact or _smoothest(image, pattern)
         found = rough + amount * scale / strength
-        roughness = (found * strength / scale) ** 2 * share
+        weight = (found * strength / scale) ** 2 * share
         least = max(CALIBRATION.offset_evidence / y.numel(), CALIBRATION.offset_size / y.shape[-1])
-        found = found if roughness > least else 0.0
+        found = found if weight > least else 0.0
         image = image - (found - rough) * strength / scale * pattern
     return Sketch(
         image * scale, level - found * ones_level, offset or found, sees_level, sees_offset

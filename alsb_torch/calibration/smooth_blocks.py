@@ -39,7 +39,8 @@ def likeliest_noise(y: Tensor, masks: Tensor) -> float:
     """
     y, masks = (to_double(part.detach()).cpu() for part in (y[:: -(-len(y) // _BLOCKS)], masks))
     gain = float(masks.flatten(1).square().sum(1).mean()) ** 0.5
-    values, vectors = torch.linalg.eigh(_smooth_covariance(masks / gain))
+    # The constant that is added keeps what is left of an offset from passing for noise.
+    values, vectors = torch.linalg.eigh(_smooth_covariance(masks / gain) + 1e3)
     fine = int(len(values) * CALIBRATION.fine_share)
     values, energies = values[:fine].clamp(min=0), (y @ vectors[:, :fine] / gain).square()
     contrasts = torch.logspace(-9, 1, 80, dtype=y.dtype, device="cpu")[:, None]

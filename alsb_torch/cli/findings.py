@@ -1,7 +1,7 @@
 """Calibrating a file as far as the flags and the file leave it open, and saying what was found."""
 
 import argparse
-from dataclasses import fields
+from functools import partial
 
 from ..calibration.detector import Known, Survey, survey
 from ..calibration.exposure import usual_white
@@ -22,7 +22,8 @@ def known(args: argparse.Namespace, data: Capture, is_image: bool) -> Known:
     if isinstance(data, Measurements):
         stored = {"white": data.data_range, "noise_std": data.noise_std, "offset": 0.0, "sign": 1}
         given |= {name: value for name, value in stored.items() if given[name] is None}
-    return Known(**{name: None if value == "auto" else value for name, value in given.items()})
+    given = {name: None if value == "auto" else value for name, value in given.items()}
+    return Known(**given, most_noise=data.most_noise)
 
 
 def _lines(found: Survey, given: Known, gain: float) -> list[str]:
@@ -66,8 +67,7 @@ def calibrate(data: Capture, given: Known, method: Method, note: Note) -> Calibr
     """Find what is not given, on the method's device. Colour channels share one detector."""
     y = data.y if method.device.type == "mps" else data.y.to(method.device)
     measured, _ = data.op.bind(y, data.size)
-    found = survey(measured, given, method.backend, usual_white)
-    if any(getattr(given, field.name) is None for field in fields(given)[1:]):
-        for line in _lines(found, given, measured.sampling.gain):
-            note(line)
+    found = survey(measured, given, method.backend, partial(usual_white, data.op))
+    for line in _lines(found, given, measured.sampling.gain):
+        note(line)
     return found.calibration

@@ -81,25 +81,30 @@ def _contenders(y: Array, phi: Array, found: Sequence[Layout]) -> list[Layout]:
         shape = layout.stored_mask if min(layout.block) > 1 else (math.prod(layout.block), 1)
         return Layout(layout.phi, layout.y, shape, "row", "row", shape)
 
-    @functools.cache
     def surprise(kind: Layout) -> float:
         readings, masks = arrays(kind)
         return order.surprise(readings.flatten(0, 1), masks)
 
     pictures = functools.cache(lambda kind: order.block_pictures(*arrays(kind)))
 
-    def seams(layout: Layout) -> float:
-        blocks = pictures(geometry(layout)).flatten(2).unflatten(2, layout.stored_mask)
-        blocks = blocks if layout.pixel_order == "row" else blocks.mT
-        return order.seams(_on_grid(blocks, layout), layout.size)
+    def blocks(layout: Layout) -> Tensor:
+        found = pictures(geometry(layout)).flatten(2).unflatten(2, layout.stored_mask)
+        return _on_grid(found if layout.pixel_order == "row" else found.mT, layout)
 
     if len(kinds := set(map(geometry, found))) > 1:
-        least = min(map(surprise, kinds)) + CALIBRATION.shape_evidence / y.size
-        found = [layout for layout in found if surprise(geometry(layout)) <= least]
+        oddness = {
+            kind: surprise(kind)
+            + min(order.variation(blocks(layout)) for layout in found if geometry(layout) == kind)
+            for kind in kinds
+        }
+        most = min(oddness.values()) + CALIBRATION.shape_evidence
+        found = [layout for layout in found if oddness[geometry(layout)] <= most]
     if len(found) > 1 and any(layout.size != layout.block for layout in found):
-        scores = {layout: seams(layout) for layout in found}
+        scores = {layout: order.seams(blocks(layout), layout.size) for layout in found}
         least, usual = min(scores.values()), found[0]
-        margin = max(CALIBRATION.seam_evidence / math.prod(usual.grid), CALIBRATION.seam_share)
+        (rows, columns), (height, width) = usual.grid, usual.block
+        length = (rows - 1) * columns * width + (columns - 1) * rows * height
+        margin = max(CALIBRATION.seam_evidence / max(length, 1), CALIBRATION.seam_share)
         found = [layout for layout in found if scores[layout] <= least * (1 + margin)]
         found.sort(key=lambda layout: (layout != usual, scores[layout] > least * (1 + _ROUNDING)))
     return list(found)
@@ -136,12 +141,14 @@ def _admit_doubt(chosen: Layout, tied: Sequence[Layout], note: Note) -> None:
             return
 
 
-def _without_pairs(y: Array, phi: Array, hints: Hints, note: Note) -> Array | None:
+def _without_pairs(y: Array, phi: Array, hints: Hints, note: Note) -> pairs.Merged | None:
     for axes in phi_axes(phi.shape) if hints.pairs != "none" else []:
         if merged := pairs.merge(y, axes.readings, bool(phi.min() < 0), hints.pairs):
             if hints.pairs is None:
-                note(f"inferred: each mask's reading has its complement's (--pairs {merged[1]})")
-            return merged[0]
+                note(
+                    f"inferred: each mask's reading has its complement's (--pairs {merged.pairing})"
+                )
+            return merged
     if hints.pairs not in (None, "none"):
         raise ValueError(
             f"y ({describe(y.shape)}) does not hold two readings for each mask of Phi "
@@ -152,8 +159,8 @@ def _without_pairs(y: Array, phi: Array, hints: Hints, note: Note) -> Array | No
 
 def _candidates(
     y: Array, phi: Array, columns: Sequence[str], hints: Hints, convention: str, note: Note
-) -> tuple[Array, list[Layout]]:
-    """Return y, with any pairs merged, and its layouts. There is at least one."""
+) -> tuple[Array, list[Layout], float]:
+    """Return y with any pairs merged, at least one layout, and a bound on the noise."""
     is_rgb = [name[:1].upper() for name in columns] == list("RGB")
     # A table's few columns may be signals that have nothing to do with each other.
     rivals = 1 < len(columns) <= _MOST_SIGNALS and not is_rgb and hints.channels is None
@@ -161,10 +168,10 @@ def _candidates(
     found = layouts(y.shape, phi.shape, settled, convention)
     merged = _without_pairs(y, phi, hints, note) if hints.pairs or not found else None
     if merged is not None:
-        columns = columns[: merged.size // len(merged)]
-        return _candidates(merged, phi, columns, replace(hints, pairs="none"), convention, note)
+        columns, hints = columns[: merged.y.size // len(merged.y)], replace(hints, pairs="none")
+        return *_candidates(merged.y, phi, columns, hints, convention, note)[:2], merged.most_noise
     if found:
-        return y, found
+        return y, found, math.inf
     if rivals and any(len(y) % axes.readings == 0 for axes in phi_axes(phi.shape)):
         raise ValueError(
             f"the signal may be column {' or '.join(map(repr, columns))}; choose with --column. "
@@ -185,7 +192,7 @@ def arrange(
     """Return what the arrays measure. ``columns`` names those of a y that is a table."""
     if not phi.any():
         raise ValueError("Phi is all zeros")
-    y, found = _candidates(y, phi, columns, hints, convention, note)
+    y, found, most_noise = _candidates(y, phi, columns, hints, convention, note)
     limits.image(found[0].size)
     limits.phi((found[0].phi.readings,) * 2)  # the solver factors Φ Φᵀ
     chosen, *tied = _contenders(y, phi, found)
@@ -193,4 +200,4 @@ def arrange(
     _admit_doubt(chosen, tied, note)
     op = operator(chosen.phi.arrange(phi), chosen.block, chosen.pixel_order)
     readings = _on_grid(torch.from_numpy(chosen.y.arrange(y)), chosen).contiguous()
-    return Capture(readings, op, chosen.size)
+    return Capture(readings, op, chosen.size, most_noise=most_noise)

@@ -1,6 +1,7 @@
 """Our own measurement file. ``docs/files.md`` defines it; every version must stay readable."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +30,7 @@ class Capture:
     y: Tensor  # its first axis is the channel, unless the operator is joint
     op: Operator
     size: tuple[int, int]
+    most_noise: float = field(default=math.inf, kw_only=True)  # if the file shows a bound
 
     def __post_init__(self) -> None:
         if self.op.bind(self.y, self.size)[1] not in ((1,), (3,)):

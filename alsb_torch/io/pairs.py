@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +11,14 @@ from .arrays import Array
 _OPPOSED = -0.2  # the correlation below which two series may be a pair,
 _SIGNIFICANT = 4  # if that is so many standard errors
 _STEADY = 0.4  # the spread of the sums, as a share of that of the differences
+
+
+class Merged(NamedTuple):
+    """One reading a mask."""
+
+    y: Array
+    pairing: str  # how the pairs lay
+    most_noise: float  # in y; the sums of the pairs would be constant without it
 
 
 def _splits(y: Array, readings: int) -> Iterator[tuple[str, Array, int]]:
@@ -46,8 +55,8 @@ def _correlation(pair: Array, axis: int, readings: int) -> float:
     return float((signs[0] * signs[1]).mean())
 
 
-def merge(y: Array, readings: int, signed: bool, given: str | None) -> tuple[Array, str] | None:
-    """Return one reading a mask and how the pairs lay, if y holds pairs or is said to.
+def merge(y: Array, readings: int, signed: bool, given: str | None) -> Merged | None:
+    """Return one reading a mask, if y holds pairs or is said to.
 
     For masks with negative entries, that is the difference. Otherwise the mean sum of a block's
     pairs is added back, which keeps the brightness that a difference may have lost.
@@ -59,15 +68,16 @@ def merge(y: Array, readings: int, signed: bool, given: str | None) -> tuple[Arr
     name, (first, second), axis = splits[int(np.argmin(scores))]
     if given is None and min(scores) > min(_OPPOSED, -_SIGNIFICANT / math.sqrt(first.size)):
         return None
-    if signed:
-        return first - second, name
     sums = _by_block(first + second, axis, readings)
+    scatter = float(sums.var(-1).mean() ** 0.5)
+    if signed:
+        return Merged(first - second, name, scatter)
     light = np.broadcast_to(sums.mean(-1, keepdims=True), sums.shape)
     light = np.moveaxis(light.reshape(*sums.shape[:-2], -1), -1, axis)
-    return (first - second + light) / 2, name
+    return Merged((first - second + light) / 2, name, scatter / 2)
 
 
-def differences(y: Array, given: str | None) -> tuple[Array, str] | None:
+def differences(y: Array, given: str | None) -> Merged | None:
     """Do what :func:`merge` does for ``(channels, readings)`` of ±1 patterns, however many.
 
     With no number of masks to go by, only sums that are all but constant show pairs.
@@ -79,5 +89,5 @@ def differences(y: Array, given: str | None) -> tuple[Array, str] | None:
     for name, (first, second) in ways.items():
         is_steady = (first + second).std(1).sum() < _STEADY * (first - second).std(1).sum()
         if name == given or (given is None and is_steady):
-            return first - second, name
+            return Merged(first - second, name, float((first + second).var(1).mean() ** 0.5))
     return None

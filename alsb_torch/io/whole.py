@@ -28,8 +28,8 @@ def _spectra(file: ArrayFile, name: str, hints: Hints, limits: Limits) -> Captur
     return Capture(spectra, op, op.bind(spectra, None)[0].sampling.size)
 
 
-def _series(y: Array, columns: tuple[str, ...], hints: Hints, note: Note) -> Array:
-    """Return ``(channels, readings)``, with one reading a pattern."""
+def _series(y: Array, columns: tuple[str, ...], hints: Hints, note: Note) -> tuple[Array, float]:
+    """Return ``(channels, readings)``, one reading a pattern, and a bound on the noise."""
     y, is_rgb = np.atleast_2d(y.squeeze()), [name[:1].upper() for name in columns] == list("RGB")
     y = y.T if y.ndim == 2 and len(y) > y.shape[1] else y
     is_colour = len(y) == 3 and (
@@ -40,14 +40,16 @@ def _series(y: Array, columns: tuple[str, ...], hints: Hints, note: Note) -> Arr
         given = "halves" if len(y) == 2 and hints.pairs not in (None, "none") else hints.pairs
         if merged := pairs.differences(y if is_colour else y.reshape(1, -1), given):
             if hints.pairs is None:
-                note(f"inferred: each pattern's reading has its complement's (--pairs {merged[1]})")
-            return merged[0]
+                note(
+                    f"inferred: each pattern's reading has its complement's (--pairs {merged.pairing})"
+                )
+            return merged.y, merged.most_noise
     if hints.pairs not in (None, "none"):
         raise ValueError(
             f"y ({describe(y.shape)}) cannot hold pairs of readings; leave out --pairs"
         )
     if y.ndim == 2 and len(y) == (3 if is_colour else 1) == (hints.channels or len(y)):
-        return y
+        return y, math.inf
     if len(columns) > 1:
         raise ValueError(
             f"the signal may be column {' or '.join(map(repr, columns[:8]))}; choose with "
@@ -74,7 +76,9 @@ def read_whole(file: ArrayFile, hints: Hints, limits: Limits) -> Capture:
         raise ValueError(f"--operator {hints.operator} needs --size HEIGHTxWIDTH")
     if hints.operator == "hadamard" and hints.ordering is None:
         raise ValueError("the readings do not show the patterns' order; give --ordering")
-    y = _series(file.load(name, limits.samples), file.variables[name].columns, hints, file.note)
+    y, most_noise = _series(
+        file.load(name, limits.samples), file.variables[name].columns, hints, file.note
+    )
     count, pixels = y.shape[1], math.prod(hints.size) * (3 if hints.joint_colour else 1)
     if count > pixels:
         raise ValueError(
@@ -89,5 +93,8 @@ def read_whole(file: ArrayFile, hints: Hints, limits: Limits) -> Capture:
         file.note(f"inferred: {count} readings make a subrate of {count / pixels:.4g} (--subrate)")
     op = make_operator(hints.size, replace(hints, subrate=count / pixels), limits, file.note)
     return Capture(
-        torch.from_numpy(np.ascontiguousarray(y.squeeze(0) if op.joint else y)), op, hints.size
+        torch.from_numpy(np.ascontiguousarray(y.squeeze(0) if op.joint else y)),
+        op,
+        hints.size,
+        most_noise=most_noise,
     )

@@ -45,6 +45,7 @@ def stretched(x):
 SCENE, WIDE = stretched(photo(120, 120, 60, 70)[::3, ::3]), stretched(photo(72, 120)[::3, ::3])
 MASKS, WIDE_MASKS = ((randn(*shape) > 0).numpy() for shape in ((600, 40, 40), (400, 24, 40)))
 BALANCED = randn(600, 1600).argsort(1).view(600, 40, 40).numpy() < 800
+SURPLUS = (randn(200, 12, 12) > 0).numpy()
 LIGHT = (MASKS * SCENE).sum((1, 2))
 PICTURE = stretched(photo(60, 90, 70, 80))
 COLOUR = np.array(portrait().crop((80, 70, 170, 130))) / 255
@@ -118,6 +119,12 @@ TWINS = {
         "",
         *CAMERA,
     ),
+    "surplus.npz": (
+        {"y": -6 * (SURPLUS * SCENE[:12, :12]).sum((1, 2)) + 400, "A": SURPLUS},
+        "",
+        SCENE[:12, :12],
+        None,
+    ),
     "last.mat": ({"run": {"counts": LIGHT, "dmd": np.moveaxis(MASKS, 0, -1), "t": 2}}, "", *CAMERA),
     "sparse.mat": (
         {"y": LIGHT, "A": scipy.sparse.csc_matrix(MASKS.swapaxes(1, 2).reshape(600, -1))},
@@ -176,12 +183,18 @@ def test_twins(alsb_command, name):
     done = alsb_command("recover", name, *flags.split(), "--preset", "fast", "-o", "out.png")
     assert done.status == 0, done.err
     x = torch.from_numpy(np.moveaxis(np.atleast_3d(truth), -1, 0)).float()
-    assert_passes("out.png", truth, psnr(round_trip(x, op).flatten(0, 1), x.flatten(0, 1)))
+    told = 50 if op is None else psnr(round_trip(x, op).flatten(0, 1), x.flatten(0, 1))
+    assert_passes("out.png", truth, told)
 
 
-def camera_scene(name):
-    y = torch.from_numpy(scipy.io.loadmat(SHARED / "camera" / f"{name}.mat")["Y"]).float()
-    return y, scipy.io.loadmat(SHARED / "phi" / "phi_0_10_1089.mat")["phi"]
+@pytest.mark.parametrize("block", [(8, 8), (64, 1)])
+def test_blocks_and_columns_are_told_apart_where_both_fit(alsb_command, block):
+    """Small blocks of stripes look like smooth columns, until they are put side by side."""
+    x = stretched(photo(64, 1, 60, 120).expand(64, 128) + 0.3 * photo(64, 128))
+    op = alsb.BlockCS(randn(20, *block))
+    np.savez("m.npz", y=op(x).flatten(0, 1).T, A=op.phi.flatten(1))
+    done = alsb_command("recover", "m.npz", "--size", "64x128", "--preset", "fast")
+    assert "masks of {}x{} ".format(*block) in done.err
 
 
 @needs_data
