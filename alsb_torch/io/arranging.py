@@ -145,9 +145,7 @@ def _without_pairs(y: Array, phi: Array, hints: Hints, note: Note) -> pairs.Merg
     for axes in phi_axes(phi.shape) if hints.pairs != "none" else []:
         if merged := pairs.merge(y, axes.readings, bool(phi.min() < 0), hints.pairs):
             if hints.pairs is None:
-                note(
-                    f"inferred: each mask's reading has its complement's (--pairs {merged.pairing})"
-                )
+                note(merged.finding)
             return merged
     if hints.pairs not in (None, "none"):
         raise ValueError(

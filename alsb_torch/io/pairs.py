@@ -20,6 +20,11 @@ class Merged(NamedTuple):
     pairing: str  # how the pairs lay
     most_noise: float  # in y; the sums of the pairs would be constant without it
 
+    @property
+    def finding(self) -> str:
+        """What to tell the user."""
+        return f"inferred: each mask's reading has its complement's (--pairs {self.pairing})"
+
 
 def _splits(y: Array, readings: int) -> Iterator[tuple[str, Array, int]]:
     """Yield the two series, stacked first, and the axis of each that runs over the masks."""

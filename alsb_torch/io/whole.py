@@ -40,9 +40,7 @@ def _series(y: Array, columns: tuple[str, ...], hints: Hints, note: Note) -> tup
         given = "halves" if len(y) == 2 and hints.pairs not in (None, "none") else hints.pairs
         if merged := pairs.differences(y if is_colour else y.reshape(1, -1), given):
             if hints.pairs is None:
-                note(
-                    f"inferred: each pattern's reading has its complement's (--pairs {merged.pairing})"
-                )
+                note(merged.finding)
             return merged.y, merged.most_noise
     if hints.pairs not in (None, "none"):
         raise ValueError(

@@ -16,9 +16,6 @@ from .contract import Size, budget
 from .whole import WholeImage
 
 _BITS = 5  # of the index, that one small Hadamard matrix transforms
-# Part of the definition of "scrambled": the least side of a cell, and the most of the readings
-# that the cells' means may take.
-_SMALLEST_CELL, _COARSE = 4, 0.65
 
 
 def _by_sequency(length: int) -> NDArray[Any]:
@@ -51,19 +48,21 @@ def _ordered(size: Size, ordering: str, count: int) -> NDArray[Any]:
 def _scrambled(size: Size, count: int, seed: int) -> tuple[NDArray[Any], NDArray[Any]]:
     """Return the rows, and the order of the pixels that they act on.
 
-    The image is cut into cells. The order lists one pixel of each cell, then another of each, and
-    so on, so the first rows are constant on the cells and measure all of their means. The others
-    are chosen at random. Being rows of one matrix, all are orthogonal.
+    The image is quartered again and again, and each cell lists its quarters in a random order.
+    So the first rows see only coarse cells, later ones the detail within those, and all are
+    orthogonal. A row's chance of being taken falls with the number of cells that it tells apart.
     """
-    random, side = np.random.RandomState(seed), _SMALLEST_CELL
-    while (cells := math.prod(max(n // side, 1) for n in size)) > max(_COARSE * count, 1):
-        side *= 2
-    height, width = (min(side, n) for n in size)
-    pixels = np.arange(math.prod(size), dtype=np.int32).reshape(-1, height, size[1] // width, width)
-    table = pixels.swapaxes(1, 2).reshape(cells, -1)[random.permutation(cells)]
-    table = np.take_along_axis(table, random.random_sample(table.shape).argsort(1, "stable"), 1)
-    fine = cells + random.permutation(pixels.size - cells)[: count - cells]
-    return np.concatenate([np.arange(cells), fine]), table.T.ravel()
+    random, (height, width) = np.random.RandomState(seed), size
+    down = across = np.zeros(1, np.int32)
+    costs = [np.zeros(1)]
+    while height * width > 1:
+        tall, wide = 1 + (height >= width), 1 + (width >= height)
+        cells = len(down)
+        parts = random.random_sample((cells, tall * wide)).argsort(1, "stable").T.astype(np.int32)
+        down, across = (tall * down + parts // wide).ravel(), (wide * across + parts % wide).ravel()
+        costs.append(len(down) * random.random_sample(len(down) - cells))
+        height, width = height // tall, width // wide
+    return np.concatenate(costs).argsort(kind="stable")[:count], down * size[1] + across
 
 
 def _own_rows(rows: Any, pixels: int) -> NDArray[Any]:
@@ -89,8 +88,8 @@ class HadamardCS(WholeImage):
         subrate: 0.25 by default; with rows of your own, all of them.
         ordering: ``"natural"``, ``"sequency"``, ``"zigzag"``, ``"cake"``, ``"scrambled"``, or the
             numbers of the rows.
-        seed: of ``"scrambled"``, which measures a coarse image in full and samples the detail at
-            random, over permuted pixels.
+        seed: of ``"scrambled"``, which takes random rows over permuted pixels: all of the coarse
+            ones, and ever fewer of the finer.
 
     >>> HadamardCS((2, 4), subrate=3 / 8, ordering="zigzag").patterns()[1:]
     tensor([[[ 1,  1, -1, -1],

@@ -37,6 +37,9 @@ def test_patterns_are_two_valued_orthogonal_and_what_is_measured(ordering, size)
     op, x = alsb.HadamardCS(size, 0.5, ordering), randn(*size).double()
     rows = op.patterns().flatten(1).double()
     assert rows.abs().eq(1).all() and torch.equal(op.patterns(2, 5), op.patterns()[2:5])
+    assert torch.equal(
+        alsb.HadamardCS(size, 0.25, ordering).patterns(), op.patterns(0, op.count // 2)
+    )
     torch.testing.assert_close(rows @ rows.T, x.numel() * torch.eye(len(rows)).double())
     torch.testing.assert_close(op(x), rows @ x.flatten() / x.numel() ** 0.5)
 
