@@ -2,6 +2,7 @@
 
 A model of smooth images takes fine texture for noise. Held-out readings favour a little too much
 caution, too, but not on the same images. So the first guesses, and the second corrects it.
+The model needs blocks; for other operators the grain of the start takes its place.
 """
 
 import math

@@ -164,7 +164,9 @@ def _candidates(
     rivals = 1 < len(columns) <= _MOST_SIGNALS and not is_rgb and hints.channels is None
     settled = replace(hints, channels=1) if rivals else _settle_colour(y, phi, hints)
     found = layouts(y.shape, phi.shape, settled, convention)
-    merged = _without_pairs(y, phi, hints, note) if hints.pairs or not found else None
+    # Where one mask would cover the image, two blocks that overhang it are a poor explanation.
+    is_strained = all(math.prod(f.block) == math.prod(f.size) and f.block != f.size for f in found)
+    merged = _without_pairs(y, phi, hints, note) if hints.pairs or is_strained else None
     if merged is not None:
         columns, hints = columns[: merged.y.size // len(merged.y)], replace(hints, pairs="none")
         return *_candidates(merged.y, phi, columns, hints, convention, note)[:2], merged.most_noise

@@ -19,10 +19,8 @@ _FOR_BLOCKS = ("phi_layout", "y_layout", "block_shape", "pixel_order", "block_or
 
 
 def _spectra(file: ArrayFile, name: str, hints: Hints, limits: Limits) -> Capture:
-    y, op = (
-        file.load(name, limits.samples, complex_too=True),
-        make_operator(hints.size, hints, limits, file.note),
-    )
+    op = make_operator(hints.size, hints, limits, file.note)
+    y = file.load(name, limits.samples, complex_too=True)
     y = np.moveaxis(y, -1, 0) if y.ndim == 3 and y.shape[-1] == 3 != len(y) else y
     spectra = torch.from_numpy(np.ascontiguousarray(y[None] if y.ndim == 2 else y))
     return Capture(spectra, op, op.bind(spectra, None)[0].sampling.size)
@@ -90,9 +88,5 @@ def read_whole(file: ArrayFile, hints: Hints, limits: Limits) -> Capture:
     if not hints.subrate:
         file.note(f"inferred: {count} readings make a subrate of {count / pixels:.4g} (--subrate)")
     op = make_operator(hints.size, replace(hints, subrate=count / pixels), limits, file.note)
-    return Capture(
-        torch.from_numpy(np.ascontiguousarray(y.squeeze(0) if op.joint else y)),
-        op,
-        hints.size,
-        most_noise=most_noise,
-    )
+    readings = torch.from_numpy(np.ascontiguousarray(y.squeeze(0) if op.joint else y))
+    return Capture(readings, op, hints.size, most_noise=most_noise)

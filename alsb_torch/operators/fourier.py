@@ -42,6 +42,8 @@ class FourierCS(WholeImage):
             )
         self.register_buffer("mask", mask != 0)
         self._index()
+        if mask[0, 0]:  # then zero filling is as good a start
+            self.smoothing = 0
         self.register_load_state_dict_post_hook(_index_again)
 
     def _index(self) -> None:

@@ -19,6 +19,7 @@ Map = Callable[[Tensor], Tensor]
 _WINDOW = 32
 _SEED = 914_207  # not one from which a caller is likely to have drawn the operator
 _CONVERGED = 1e-5  # of the first residual: beyond it, a step would follow rounding errors
+_EXACT = 1e-4  # a second step that changes less than this shows that the adjoint alone will do
 _FINE = 0.6  # the share of the readings that see least of a smooth image
 
 
@@ -68,7 +69,7 @@ class Character(NamedTuple):
 
     subrate: float
     gain: float
-    steps: int  # of conjugate gradients; 0 if the rows are orthogonal and of one length
+    steps: int  # of conjugate gradients; 0 if all singular values but the zeros are equal
 
 
 class MatrixFree(Sampling):
@@ -120,6 +121,7 @@ class MatrixFree(Sampling):
         for better in islice(solutions, DATA.most_steps - 1):
             change, size = (x.reshape(2, -1).norm(dim=1) for x in (better - seen, better))
             if bool((change <= DATA.step_tolerance * size).all()):
+                steps -= steps == 1 and bool((change <= _EXACT * size).all())
                 break
             steps, seen = steps + 1, better
         which = slice(self.channels) if target[: self.channels].any() else slice(None)
@@ -148,7 +150,9 @@ class MatrixFree(Sampling):
         held = fine[fold * count : (fold + 1) * count]
         keep = torch.ones_like(y[0]).index_fill(0, held, 0)
         subrate, gain, steps = self.character
-        character = Character(subrate * (1 - 1 / HELD_OUT), gain, steps and steps + 1)
+        # Only orthonormal rows are sure to stay as easy when some are left out.
+        steps = 0 if self._given and not steps else max(steps, 1) + 1
+        character = Character(subrate * (1 - 1 / HELD_OUT), gain, steps)
         kept = MatrixFree(
             lambda images: self._measure(images) * keep,
             lambda readings: self.spread(readings * keep),

@@ -141,6 +141,14 @@ TWINS = {
         "",
         *(WIDE, alsb.BlockCS(WIDE_MASKS)),
     ),
+    "wide-pairs.npz": (
+        {
+            "y": interleaved(*((m * WIDE).sum((1, 2)) for m in (WIDE_MASKS, ~WIDE_MASKS))),
+            "A": WIDE_MASKS,
+        },
+        "--size 24x40",
+        *(WIDE, alsb.BlockCS(WIDE_MASKS)),
+    ),
     "wide-flat-by-row.mat": (
         {"y": (WIDE_MASKS * WIDE).sum((1, 2)), "Phi": WIDE_MASKS.reshape(400, -1)},
         "--size 24x40",
