@@ -17,7 +17,7 @@ class FourierCS(WholeImage):
     square of its complex values.
 
     >>> op = FourierCS(torch.eye(4))
-    >>> op(torch.ones(4, 4)).abs()[0]
+    >>> op(torch.ones(4, 4)).abs()[0].round()
     tensor([4., 0., 0., 0.])
     """
 

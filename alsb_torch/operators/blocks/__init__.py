@@ -12,7 +12,7 @@ from ...config import ORDERS
 from ...runtime.compiling import opaque
 from ...runtime.precision import convert, double_gram, matmul
 from ..contract import Measured, Operator, Size, budget
-from .covariance import covariance
+from .covariance import covariance_matrix
 from .layout import block_grid, from_blocks
 from .sampling import BlockSampling
 
@@ -100,7 +100,9 @@ class BlockCS(Operator):
         """
         pixels = checks.integer("block_size", block_size, 1) ** 2
         rows = _random_rows(budget(subrate, pixels), pixels, seed)
-        model = covariance((block_size, block_size), torch.float64, correlation=0.95, variance=1.0)
+        model = covariance_matrix(
+            (block_size, block_size), torch.float64, correlation=0.95, variance=1.0
+        )
         values, vectors = torch.linalg.eigh(model)
         return cls(_orthonormalise((rows @ vectors * values**1.5) @ vectors.T, False).float())
 

@@ -19,7 +19,9 @@ def _taps(shape: Size, dtype: torch.dtype, correlation: float, variance: float) 
     return variance * (correlation ** torch.hypot(down[:, None], across) + 1)
 
 
-def covariance(shape: Size, dtype: torch.dtype, correlation: float, variance: float) -> Tensor:
+def covariance_matrix(
+    shape: Size, dtype: torch.dtype, correlation: float, variance: float
+) -> Tensor:
     """Return the matrix of ``variance · (correlation ** distance + 1)``."""
     windows = (
         _taps(shape, dtype, correlation, variance).unfold(0, shape[0], 1).unfold(1, shape[1], 1)
@@ -32,7 +34,9 @@ def covariance(shape: Size, dtype: torch.dtype, correlation: float, variance: fl
 def _product(
     shape: Size, dtype: torch.dtype, device: torch.device, backend: Backend
 ) -> Callable[[Tensor], Tensor]:
-    return backend.multiplier(covariance(shape, dtype, DATA.correlation, DATA.variance).to(device))
+    return backend.multiplier(
+        covariance_matrix(shape, dtype, DATA.correlation, DATA.variance).to(device)
+    )
 
 
 def times_covariance(rows: Tensor, shape: Size, backend: Backend) -> Tensor:
