@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from .operators.blocks import BlockCS
     from .operators.fourier import FourierCS
     from .operators.hadamard import HadamardCS
+    from .operators.kspace import KSpaceCS
     from .operators.linear import LinearCS
     from .operators.pixels import PixelCS
     from .operators.scrambled import ScrambledCS
@@ -39,6 +40,7 @@ __all__ = [
     "Config",
     "FourierCS",
     "HadamardCS",
+    "KSpaceCS",
     "LinearCS",
     "PixelCS",
     "Progress",
@@ -58,6 +60,7 @@ _HOMES = {
     "Codes": "sparse.codes",
     "FourierCS": "operators.fourier",
     "HadamardCS": "operators.hadamard",
+    "KSpaceCS": "operators.kspace",
     "LinearCS": "operators.linear",
     "PixelCS": "operators.pixels",
     "Progress": "progress",

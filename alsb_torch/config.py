@@ -1,7 +1,7 @@
 """The solver's settings and the presets. This module does not import torch."""
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from types import MappingProxyType
 from typing import TYPE_CHECKING
 
@@ -266,8 +266,40 @@ PRESETS = MappingProxyType(
 )
 
 
-def resolve(preset: "str | Config") -> Config:
-    """Return the settings that a preset stands for."""
-    if isinstance(preset, Config):
-        return preset
-    return PRESETS[checks.choice("preset", preset, PRESETS)]
+# What the presets are for a scanner's complex images. Those are mostly dark, and noisy, and their
+# low frequencies are measured. So neither their texture nor the subrate is a guide to σ.
+_SCAN = Config(
+    iterations=24,
+    sigma=(32.0, 7.0),
+    sigma_slope=0.0,
+    by_texture=False,
+    momentum=0.5,
+    average=0.6,
+    patch_size=6,
+)
+_SCAN_GROUPS = Groups(
+    iterations=20, sigma=(12.0, 4.0), sigma_slope=0.0, by_texture=False, keep=0.25
+)
+# Each family of signals, and the presets that differ for it.
+_FAMILIES: dict[str, dict[str, Config]] = {
+    "picture": {},
+    "kspace": {
+        "fast": replace(_SCAN, iterations=12, sigma=(28.0, 8.0), coarse=0.4, atoms=256),
+        "balanced": _SCAN,
+        "best": replace(_SCAN, groups=_SCAN_GROUPS),
+    },
+}
+
+
+def resolve(preset: "str | Config", family: str = "picture") -> Config:
+    """Return the settings that a preset stands for, with a signal of this family.
+
+    A value of ``PRESETS`` stands for the same as its name. Other settings are taken as they are.
+    """
+    if not isinstance(preset, Config):
+        preset = PRESETS[checks.choice("preset", preset, PRESETS)]
+    if isinstance(preset.dictionary, str):  # a tensor is no preset's, and cannot be compared
+        for name, own_settings in _FAMILIES[family].items():
+            if preset == PRESETS[name]:
+                return own_settings
+    return preset

@@ -17,11 +17,15 @@ from .kernels.choice import choose
 from .operators.blocks import BlockCS
 from .operators.blocks.layout import assemble, cuts, part_colours
 from .operators.linear import Function, LinearCS, WrongAdjointError
+from .operators.matrix_free.projection import START_STEPS
 from .priors.contract import Context
 from .priors.dictionary import DictionaryPrior
 from .recovery import recover
 from .runtime.compiling import opaque
 from .runtime.precision import convert, no_autocast, to_double, working_dtype
+from .signals.colour import JOINT_COLOUR
+from .signals.complex import from_parts, to_parts
+from .signals.contract import Signal
 
 try:
     from deepinv.models import Denoiser, Reconstructor
@@ -115,7 +119,9 @@ class ALSBReconstructor(Reconstructor):
     """``recover`` as a model for any ``LinearPhysics``. Keyword arguments go to ``recover``.
 
     Unless ``noise_std`` is among them, it is the ``sigma`` of the physics' noise model, or
-    ``"auto"`` if that has none.
+    ``"auto"`` if that has none. Three channels are taken as the colours of one picture, and two as
+    the parts of a complex one. A scanner's readings have noise and arbitrary units even if no model
+    says so, and for complex images both are found unless they are given.
     """
 
     def __init__(self, preset: str | Config = "balanced", **options: Any) -> None:
@@ -128,14 +134,22 @@ class ALSBReconstructor(Reconstructor):
         """Return the images ``(batch, channels, H, W)`` that the physics measured as y."""
         if not isinstance(physics, LinearPhysics):
             raise TypeError(f"physics must be a LinearPhysics, got {type(physics).__name__}")
-        options = dict(self.options)
-        if "calibration" not in options and "noise_std" not in options:
-            options["noise_std"] = _noise_std(physics)
         if isinstance(physics, BlockCSPhysics):
+            options = self._options(physics, is_complex=False)
             return recover(y, physics.op, size=physics.size, preset=self.config, **options)
         y = checks.as_tensor("y", y, complex_too=True)
         op = _as_operator(physics, y)
-        return recover(y, op, size=None, preset=self.config, **options).reshape(op.batch_shape)
+        options = self._options(physics, is_complex=op.signal.is_complex)
+        return op.for_physics(recover(y, op, size=None, preset=self.config, **options))
+
+    def _options(self, physics: LinearPhysics, is_complex: bool) -> dict[str, Any]:
+        """Return the arguments of ``recover``: those given, and else what the physics tells."""
+        if "calibration" in self.options:
+            return self.options
+        noise_std = _noise_std(physics)
+        if is_complex:
+            return {"data_range": "auto", "noise_std": noise_std or "auto", **self.options}
+        return {"noise_std": noise_std, **self.options}
 
 
 def _noise_std(physics: LinearPhysics) -> float | str:
@@ -154,21 +168,39 @@ class _BatchOperator(LinearCS):
 
     A physics may couple the channels of an image, and may differ from image to image.
 
-    Attributes:
-        batch_shape: ``(batch, channels, H, W)``, as the physics sees the images.
+    Args:
+        like: images as the physics sees them, ``(batch, channels, H, W)``.
     """
 
-    def __init__(self, forward: Function, adjoint: Function, batch_shape: torch.Size) -> None:
-        size = (batch_shape[-2], batch_shape[-1])
-        planes = math.prod(batch_shape[:-2])
-        own_shape = (planes, *size) if planes > 1 else size
+    def __init__(self, forward: Function, adjoint: Function, like: Tensor) -> None:
+        self._batch_shape = like.shape
+        self._has_parts = like.ndim == 4 and like.shape[1] == 2 and not like.is_complex()
         super().__init__(
-            forward=lambda x: forward(x.reshape(batch_shape)),
-            adjoint=lambda y: adjoint(y).reshape(own_shape),
-            size=size,
+            forward=lambda x: forward(self.for_physics(x)),
+            adjoint=lambda y: self._from_physics(adjoint(y)),
+            size=(like.shape[-2], like.shape[-1]),
+            complex=like.is_complex() or self._has_parts,
         )
-        self.channels = planes
-        self.batch_shape = batch_shape
+        self.channels = math.prod(like.shape[:-2]) * (2 if like.is_complex() else 1)
+        if self.signal is JOINT_COLOUR:  # its start converges more slowly; this earns 0.3 dB
+            self.smoothing = 3 * START_STEPS
+
+    @property
+    def signal(self) -> Signal:
+        is_colour = self._batch_shape[1:-2] == (3,) and not self.complex
+        return JOINT_COLOUR if is_colour else super().signal
+
+    def for_physics(self, x: Tensor) -> Tensor:
+        """Return the operator's images as the physics takes them."""
+        if self._has_parts:
+            x = to_parts(x.reshape(-1, *self.size))
+        return x.reshape(self._batch_shape)
+
+    def _from_physics(self, images: Tensor) -> Tensor:
+        """Undo :meth:`for_physics`."""
+        if self._has_parts:
+            images = from_parts(images.flatten(0, 1))
+        return images.reshape(self._image_shape)
 
 
 def _as_operator(physics: LinearPhysics, y: Tensor) -> _BatchOperator:
@@ -177,10 +209,10 @@ def _as_operator(physics: LinearPhysics, y: Tensor) -> _BatchOperator:
     Some physics have only an approximate adjoint. Autograd's, which is exact, then takes its place.
     """
     images = physics.A_adjoint(y).detach()
-    if images.is_complex() or images.ndim < 4:
+    if images.ndim < 4:
         raise ValueError(
-            "the physics must act on real images (batch, channels, H, W), but its adjoint gives "
-            f"{images.dtype} of shape {tuple(images.shape)}"
+            "the physics must act on images (batch, channels, H, W), but its adjoint gives the "
+            f"shape {tuple(images.shape)}"
         )
 
     def adjoint_by_autograd(readings: Tensor) -> Tensor:
@@ -188,11 +220,11 @@ def _as_operator(physics: LinearPhysics, y: Tensor) -> _BatchOperator:
         (gradient,) = pull_back(readings)
         return gradient
 
-    op = _BatchOperator(physics.A, physics.A_adjoint, images.shape)
+    op = _BatchOperator(physics.A, physics.A_adjoint, images)
     try:
         op.near(y)  # the first use, which tests the adjoint
     except WrongAdjointError:
-        return _BatchOperator(physics.A, adjoint_by_autograd, images.shape)
+        return _BatchOperator(physics.A, adjoint_by_autograd, images)
     return op
 
 

@@ -20,7 +20,8 @@ class Progress:
     Attributes:
         iteration: the number of the iteration just done, from 1.
         iterations: how many there are.
-        dictionary: ``(..., atoms, patch_size²)``, one for each image.
+        dictionary: ``(..., atoms, patch_size²)``, one for each image. A complex image has two, on
+            one more axis: for the real and the imaginary part, once its smooth phase is out.
         backend: the back end that codes the patches.
         calibrations: what was given or found for each image, with the leading axes flattened.
             Colours that are measured together share one.
@@ -86,4 +87,5 @@ class Reporter:
         side = math.isqrt(max(dictionary.shape[2] for dictionary in dictionaries))
         padded = [pad_atoms(dictionary, side) for dictionary in dictionaries]
         batch = padded[0] if len(padded) == 1 else torch.cat(padded)
-        return batch.reshape(*self.inputs.leading, *batch.shape[1:])
+        parts = (2,) if self.inputs.readings.sampling.is_complex else ()
+        return batch.reshape(*self.inputs.leading, *parts, *batch.shape[1:])

@@ -74,7 +74,7 @@ def recover(
     _check_options(callback, grad_steps)
     given = _given_units(data_range, noise_std, calibration)
     inputs = Inputs(y, op, size, any_count=given.surplus != 0)
-    config = resolve(preset)
+    config = resolve(preset, inputs.readings.sampling.family)
 
     def recover_on(device: torch.device, backend: str) -> Tensor:
         # 2. Calibrate. There is one calibration, and one run, for the batch or for each image.

@@ -5,6 +5,7 @@ Each entry makes an operator for images of a size ``(H, W)``.
 
 import pytest
 import torch
+from scanner import coil_maps, with_phase
 from support import colour_photo, photo, randn
 
 import alsb_torch as alsb
@@ -92,6 +93,7 @@ OPERATORS = {
     "inpainting": inpainting,
     "dense 0/1": dense,
     "complex linear": spectrum,
+    "coils": lambda size: alsb.KSpaceCS(torch.fft.fftshift(k_space_mask(size)), coil_maps(3, size)),
     "joint gaussian": lambda size: alsb.BlockCS.gaussian(0.25, 8, channels=3),
     "joint convolution": lambda size: alsb.BlockCS(randn(48, 3, 8, 8)),
     "joint scrambled": lambda size: alsb.ScrambledCS(size, 0.25, channels=3),
@@ -108,5 +110,7 @@ each_joint_operator = pytest.mark.parametrize("name", _JOINT)
 
 def scene_for(op, size, top=90, left=90):
     """Return a crop of a photograph that ``op`` can measure: ``(H, W)``, or ``(3, H, W)``."""
+    if op.channels == 2:
+        return with_phase(photo(*size, top=top, left=left))
     crop = colour_photo if op.channels == 3 else photo
     return crop(*size, top=top, left=left)

@@ -28,6 +28,8 @@ CPU_BACKENDS = ("torch", "numba")
 DATA_SETS = {
     "camera": (SHARED / "camera", "*.mat", 3),
     "colour": (SHARED / "colour", "*.png", 10),
+    "kspace": (SHARED / "kspace", "*.npz", 2),
+    "labs": (SHARED / "labs", "lensless.npz", 1),
     "matlab": (SHARED / "matlab", "house_30.mat", 1),
     "paper": (SHARED / "paper", "*.tif", 6),
     "phi": (SHARED / "phi", "*.mat", 6),
@@ -95,7 +97,10 @@ def randn(*shape, seed=0, dtype=torch.float32):
 
 
 def psnr(x, truth):
-    """Return the mean PSNR in dB over the leading axes, with ``x`` clamped to [0, 1]."""
+    """Return the mean PSNR in dB over the leading axes, with a real ``x`` clamped to [0, 1]."""
+    if x.is_complex():
+        errors = (x.detach() - truth).abs()
+        return float(alsb.metrics.psnr(errors, torch.zeros_like(errors)).mean())
     return float(alsb.metrics.psnr(x.detach().clamp(0, 1), truth).mean())
 
 

@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from scanner import coil_maps, head, lines, scan
 from simulation import CUDA, simulated_cuda
 from support import colour_photo, photo, psnr, randn, short
 
@@ -166,3 +167,32 @@ def test_noise_without_a_sigma_is_found():
     found = ALSBReconstructor("fast")(y, physics)
     ignored = ALSBReconstructor("fast", noise_std=0)(y, physics)
     assert psnr(found, SCENES) > psnr(ignored, SCENES) + 1
+
+
+@pytest.mark.parametrize("coils", [1, 4])
+def test_mri_physics_do_what_kspace_does(coils):
+    x = head()
+    mask = lines(x.shape)
+    maps = coil_maps(coils, x.shape) if coils > 1 else None
+    y = 700 * scan(x, coils) * mask
+    direct = alsb.recover(y, alsb.KSpaceCS(mask, maps), None, "fast", "auto", "auto")
+    parts = torch.stack([y.real, y.imag])[None]
+    if coils > 1:
+        physics = dinv.physics.MultiCoilMRI(mask.float()[None, None], maps[None], img_size=x.shape)
+    else:
+        physics = dinv.physics.MRI(mask.float()[None, None])
+        parts = parts[:, :, 0]
+    ((real, imaginary),) = ALSBReconstructor("fast")(parts, physics)
+    assert psnr(torch.complex(real, imaginary) / 700, x) > psnr(direct / 700, x) - 0.3
+
+
+def test_demosaicing_uses_joint_colour():
+    physics = dinv.physics.Demosaicing((3, 32, 32))
+    y = physics(COLOUR)
+    apart = [
+        alsb.recover(plane, alsb.PixelCS(mask), preset="fast")
+        for plane, mask in zip(y[0], physics.mask[0], strict=True)
+    ]
+    assert (
+        psnr(ALSBReconstructor("fast")(y, physics), COLOUR) > psnr(torch.stack(apart), COLOUR) + 2
+    )

@@ -43,8 +43,8 @@ def test_an_array_does_what_its_tensor_does(name, form):
 def test_integer_arrays_are_numbers_and_other_kinds_are_named():
     counts = np.arange(64, dtype=np.uint16).reshape(8, 8)
     assert torch.equal(OP(counts), OP(torch.arange(64.0).view(8, 8)))
-    with pytest.raises(TypeError, match="x .*complex"):
-        OP(counts * 1j)
+    with pytest.raises(TypeError, match="x .*U5"):
+        OP(counts.astype(str))
     with pytest.raises(ValueError, match="x .*masked"):
         OP(np.ma.masked_equal(counts, 3))
 

@@ -40,7 +40,7 @@ def predict_and_refine(problem: Problem) -> Tensor:
     projection = problem.data.projection
     if not isinstance(projection, BlockProjection) or problem.readings.sampling.channels > 1:
         raise ValueError(
-            "MH predicts grey blocks, so it needs a BlockCS with one channel. So do the paper "
+            "MH predicts real grey blocks, so it needs a BlockCS with one channel. So do the paper "
             'preset and start="mh", which begin with it; the other presets take any operator'
         )
     count = len(projection.regions[0].basis.rows)

@@ -36,6 +36,9 @@ _SUSPICIONS = (
     _Suspicion(subrate=0.8, side=2, grey_levels=2),
     _Suspicion(subrate=math.inf, side=1, grey_levels=1),
 )
+# Through an ill-conditioned operator, wide areas of the start stray by themselves. A lensless
+# camera's picture is hazy if the clamp is lifted for that.
+_ILL_CONDITIONED = _Suspicion(subrate=math.inf, side=6, grey_levels=32)
 _TRIED_PIXELS = 128**2  # of the part on which the clamp is then tried
 _ENOUGH_HELD_OUT = 300  # readings; with fewer, another fold is tried
 _EVIDENCE = 2.5  # standard errors by which it must do harm to be lifted
@@ -79,6 +82,8 @@ def _nominal_bounds(units: Calibration) -> Bounds:
 
 def _suspicion(problem: Problem) -> _Suspicion:
     """Return the rule for the problem's subrate."""
+    if problem.data.projection.is_ill_conditioned:
+        return _ILL_CONDITIONED
     return next(rule for rule in _SUSPICIONS if problem.data.subrate < rule.subrate)
 
 

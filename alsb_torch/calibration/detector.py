@@ -10,8 +10,10 @@ import torch
 from ..kernels.choice import choose
 from ..operators.blocks.sampling import BlockSampling
 from ..operators.contract import Readings
+from ..operators.holography import PART_SCALE, PartsSampling
 from ..solvers.repair import repair
 from ..solvers.units import Calibration
+from .complex_image import noise_in_finest_readings, peak_magnitude
 from .masks import MaskReadings
 from .runs.search import Faults, survey_run
 from .sketch import Levels, Sketch, levels
@@ -79,6 +81,8 @@ def survey(
     ``usual_white`` may name a white that fits the picture's levels; that is then taken as a bound.
     """
     kernels = choose(backend, readings.y.new_empty(0, dtype=torch.float32))
+    if readings.sampling.is_complex:
+        return _survey_complex(readings, known, backend)
     seeks_picture = None in (known.white, known.offset, known.sign)
     has_masks = isinstance(readings.sampling, BlockSampling)
     needs_model = known.checks or (has_masks and (seeks_picture or known.noise_std is None))
@@ -110,6 +114,30 @@ def survey(
         lamp=run.faults.lamp,
     )
     return replace(found, calibration=units, explained=run.explained)
+
+
+def _survey_complex(readings: Readings, known: Known, backend: str) -> Survey:
+    """Calibrate the readings of complex images: a run's faults, white, and the noise."""
+    sampling, y = readings
+    kernels = choose(backend, y.new_empty(0, dtype=torch.float32))
+    found = Survey(Calibration())
+    noise_std = known.noise_std
+    if isinstance(
+        sampling, PartsSampling
+    ):  # each part is a real picture, with values of both signs
+        of_part = None if noise_std is None else noise_std / PART_SCALE
+        known_of_parts = replace(known, white=None, noise_std=of_part, offset=0.0, sign=1)
+        found = survey(sampling.parts(y), known_of_parts, backend)
+        if noise_std is None:
+            noise_std = found.calibration.noise_std * PART_SCALE
+    sound = repair(readings, found.calibration)
+    white = known.white or peak_magnitude(sound, kernels)
+    units = replace(found.calibration, black=0.0, white=white, bounded=known.white is not None)
+    if noise_std is None:
+        noise_std = noise_in_finest_readings(sound)
+    if noise_std is None:
+        noise_std = WholeReadings(sound, offset=0.0, backend=kernels).noise_std(units)
+    return Survey(replace(units, noise_std=noise_std), explained=found.explained)
 
 
 def _survey_picture(rough: Sketch, known: Known, usual_white: UsualWhite | None) -> Survey:

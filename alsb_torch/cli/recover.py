@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from ..names import ORDERS
+from ..names import ORDERS, PLACES
 from .parts import batch, console, method_flags, operator_flags, options
 
 _FIGURE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg")
@@ -20,13 +20,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="images, files of measurements, or folders; default: a portrait",
     )
     batch.add_arguments(parser, default_output="NAME_recovered.png, or recovered/")
-    add("--format", default="png", choices=("png", "tif", "npy"), help="in a folder; default: png")
+    add(
+        "--format",
+        default="png",
+        choices=("png", "tif", "npy", "cfl"),
+        help="in a folder; default: png",
+    )
     add("--figure", metavar="OUT", help="draw the original, start, result, error, atoms and PSNR")
     add("--json", action="store_true", help="print one JSON object for each image")
     add("--quiet", action="store_true", help="show no progress bar")
     method_flags.add_arguments(parser)
     operator_flags.add_sampling_group(parser, allows_auto=True)
     _add_foreign_group(parser)
+    _add_kspace_group(parser)
     options.add_limits(parser)
 
 
@@ -68,13 +74,24 @@ def _add_foreign_group(parser: argparse.ArgumentParser) -> None:
     add("--reference", type=Path, metavar="IMAGE", help="the true image, for the scores")
 
 
+def _add_kspace_group(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that override what is inferred about a scanner's file."""
+    add = parser.add_argument_group("a scanner's k-space").add_argument
+    add("--maps", type=Path, metavar="FILE", help="the coils' sensitivities; default: ESPIRiT's")
+    add("--coil-axis", type=options.axis_or_none, metavar="N", help="or none; default: inferred")
+    add("--centre", "--center", choices=PLACES, help="of the zero frequency; default: inferred")
+    add("--origin", choices=PLACES, help="of the image; default: inferred")
+
+
 def run(args: argparse.Namespace) -> int:
-    """Recover every input. ``parts/file_recovery.py`` has the steps for one file."""
+    """Recover every input. ``parts/routing.py`` leads to the steps for one file."""
     from ..io.arrays import ARRAY_SUFFIXES
     from ..io.image_output import OUTPUT_SUFFIXES
     from ..io.images import IMAGE_SUFFIXES, sample_photograph
 
-    inputs = args.inputs
+    inputs = [_values_file(path) for path in args.inputs]
+    args.mask = args.mask and _values_file(args.mask)
+    args.maps = args.maps and _values_file(args.maps)
     if not inputs:
         console.say("no input given: using matplotlib's sample portrait")
         inputs = [sample_photograph()]
@@ -83,15 +100,15 @@ def run(args: argparse.Namespace) -> int:
         raise ValueError("--reference takes a single input")
 
     default = "recovered" if files.is_many else f"{inputs[0].stem}_recovered.{args.format}"
-    outputs = files.outputs(args.output or default, f".{args.format}", OUTPUT_SUFFIXES)
+    outputs = files.outputs(args.output or default, f".{args.format}", (*OUTPUT_SUFFIXES, ".cfl"))
     figures = {}
     if args.figure:
         figures = files.outputs(args.figure, ".figure.png", _FIGURE_SUFFIXES)
 
     # Only now is torch loaded, so that a wrong path is refused at once.
-    from .parts.file_recovery import FileRecovery
+    from .parts.routing import Router
 
-    recovery = FileRecovery(args, files)
+    recovery = Router(args, files)
 
     def recover_file(source: Path) -> None:
         recovery.run(source, output=outputs[source], figure=figures.get(source))
@@ -99,11 +116,18 @@ def run(args: argparse.Namespace) -> int:
     return files.run(recover_file, [outputs, figures], args.skip_existing)
 
 
+def _values_file(path: Path) -> Path:
+    """Return the ``.cfl`` file that a header stands for, or a bare name as BART takes it."""
+    if path.suffix == ".hdr":
+        return path.with_suffix(".cfl")
+    with_suffix = Path(f"{path}.cfl")
+    return with_suffix if not path.exists() and with_suffix.is_file() else path
+
+
 def _side_inputs(args: argparse.Namespace) -> list[Path]:
     """List the files that flags name, which are read but not recovered."""
     paths = operator_flags.operator_files(args)
-    if args.reference is not None:
-        paths.append(args.reference)
+    paths += [path for path in (args.reference, args.maps) if path is not None]
     if args.dictionary:
         paths.append(Path(args.dictionary))
     return paths

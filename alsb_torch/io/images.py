@@ -54,7 +54,8 @@ def luma(pixels: Array) -> Array:
 def _read_npy(path: Path, limits: Limits, note: Note) -> Array:
     """Read ``(H, W)``, or ``(H, W, channels)`` from an array with its channels last or first."""
     with open_arrays(path, limits.samples, note) as file:
-        shape, load, _ = file.variables[""]
+        shape = file.variables[""].shape
+        load = file.variables[""].load
         if len(shape) == 2 or (len(shape) == 3 and shape[2] <= _MOST_CHANNELS):
             limits.image(shape[:2])
             return load()

@@ -82,6 +82,16 @@ class Operator(nn.Module, ABC):
         """Whether it measures the channels of ``(..., 3, H, W)`` together."""
         return getattr(self, "channels", 1) == 3
 
+    def has_real_readings(self, like: Tensor) -> bool:
+        """Tell whether a real image gives a real y. If so, a complex y stands for a complex image.
+
+        ``like`` has the dtype and the device of the data, for an operator that must be tried.
+        """
+        return True
+
+    def review(self, y: Tensor) -> None:
+        """Warn if no image could have given this y, which ``bind`` has accepted."""
+
     def describe(self) -> dict[str, Any]:
         """Return the keyword arguments that make this operator again: numbers, text and tensors.
 
@@ -96,6 +106,8 @@ class Sampling(ABC):
     Attributes:
         size: ``(H, W)``.
         channels: how many consecutive images are measured together, and share one entry of y.
+        is_complex: whether those are the real and the imaginary part of a complex image.
+        family: which settings the presets stand for; see ``config.resolve``.
         window: the size of an area whose mean even a rough estimate gets right, such as a block.
         is_blockwise: whether each reading sees one such area only.
         is_light: whether its work on a small image is too little to share between threads.
@@ -104,6 +116,8 @@ class Sampling(ABC):
 
     size: Size
     channels: int = 1
+    is_complex = False
+    family = "picture"
     window: Size
     is_blockwise = False
     is_light = True
@@ -185,11 +199,14 @@ class Projection(ABC):
         subrate: linearly independent readings per pixel.
         redundancy: readings for each independent one, unless the sampling's gain allows for them.
         signal: the kind of signal that the images hold.
+        is_ill_conditioned: whether A measures some directions far more weakly than others, and
+            :meth:`correction` is slow and rough. A loop then uses :meth:`refine`.
     """
 
     subrate: float
     redundancy: float = 1.0
     signal: Signal = GREY
+    is_ill_conditioned = False
 
     @abstractmethod
     def start(self) -> Tensor:
@@ -201,6 +218,10 @@ class Projection(ABC):
 
         λ is ``(noise_std / ROUGH_ERROR)²``, so without noise the fit is exact.
         """
+
+    def refine(self, image: Tensor, ridge: float, guess: Tensor) -> Tensor:
+        """Return the correction for this λ, as far as a few steps from a ``guess`` of it get."""
+        raise NotImplementedError("only an ill-conditioned projection takes such steps")
 
 
 def without(values: Tensor, basis: Tensor) -> Tensor:

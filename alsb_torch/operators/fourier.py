@@ -1,4 +1,4 @@
-"""MRI: some of a real image's Fourier coefficients."""
+"""Fringes, or simulated MRI: some of a real image's Fourier coefficients."""
 
 import math
 from typing import Any
@@ -9,6 +9,12 @@ from torch import Tensor
 from .. import checks
 from .masks import checked_mask
 from .whole import WholeImage, as_complex, as_real
+
+_LOWEST = torch.arange(-4, 5, device="cpu")  # frequencies along each axis
+_SAMPLES = 4096  # coefficients that are enough to judge the noise by
+# A complex image shows by an asymmetry at the lowest frequencies of so many times the usual one,
+_ABOVE_NOISE = 5
+_HARMLESS_ASYMMETRY = 0.02  # and more than this share of the coefficients
 
 
 class FourierCS(WholeImage):
@@ -41,6 +47,9 @@ class FourierCS(WholeImage):
         """The share of the coefficients that the mask takes."""
         return len(self.picks) / math.prod(self.size)
 
+    def has_real_readings(self, like: Tensor) -> bool:
+        return False
+
     def measure(self, images: Tensor) -> Tensor:
         return self._pick(torch.fft.fft2(images, norm="ortho"))
 
@@ -63,6 +72,37 @@ class FourierCS(WholeImage):
                 f"of shape {tuple(y.shape)}"
             )
         return self._pick(y.reshape(-1, *self.size)), y.shape[:-2]
+
+    def review(self, y: Tensor) -> None:
+        """Warn if y lacks the symmetry ``y(−k) = conj y(k)`` of a real image's spectrum.
+
+        Noise breaks it alike at all frequencies. A phase breaks it most where y is strongest.
+        """
+        if y.is_meta or not y.numel():
+            return
+        height, width = self.size
+        # The lowest frequencies, and then a sample of all.
+        picks = self.picks[:: math.ceil(len(self.picks) / _SAMPLES)].cpu()
+        rows = torch.cat([_LOWEST.repeat_interleave(len(_LOWEST)) % height, picks // width])
+        columns = torch.cat([_LOWEST.repeat(len(_LOWEST)) % width, picks % width])
+        mask = self.mask.cpu()
+        is_paired = mask[rows, columns] & mask[-rows, -columns]
+        is_low = (torch.arange(len(rows), device="cpu") < len(_LOWEST) ** 2)[is_paired]
+        if is_low.all() or not is_low.any():
+            return
+        rows = rows[is_paired]
+        columns = columns[is_paired]
+        spectra = y.detach()
+        values = spectra[..., rows, columns].cpu()
+        asymmetries = (values - spectra[..., -rows, -columns].cpu().conj()).abs()
+        low_asymmetry = asymmetries[..., is_low].square().mean().sqrt()
+        low_strength = values[..., is_low].abs().square().mean().sqrt()
+        noise = asymmetries[..., ~is_low].median()
+        if low_asymmetry > max(_ABOVE_NOISE * noise, _HARMLESS_ASYMMETRY * low_strength):
+            checks.warn(
+                "no real image has this k-space, and FourierCS will give a poor picture. For a "
+                "scanner's complex image use KSpaceCS, or the command without --operator"
+            )
 
     def describe(self) -> dict[str, Any]:
         return {"mask": self.mask}

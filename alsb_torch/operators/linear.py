@@ -9,6 +9,9 @@ from torch import Tensor
 
 from .. import checks
 from ..runtime.precision import convert, working_dtype
+from ..signals.complex import COMPLEX, from_parts, to_parts
+from ..signals.contract import Signal
+from ..signals.grey import GREY
 from .contract import Size
 from .noise import white_noise
 from .whole import WholeImage, as_complex, as_real
@@ -36,6 +39,7 @@ class LinearCS(WholeImage):
 
     The functions get one image ``(H, W)``, or its y, at a time, with the dtype and the device of
     the data. y may have any shape, and may be complex. A function that is a module is kept as one.
+    With ``complex``, the image is complex, and ``adjoint`` is the conjugate transpose.
 
     >>> keep = torch.arange(6) % 2
     >>> op = LinearCS(lambda x: x * keep, lambda y: y * keep, size=(4, 6))
@@ -44,9 +48,16 @@ class LinearCS(WholeImage):
     """
 
     is_light = False
+    complex = False  # for those that were pickled without it
 
-    def __init__(self, forward: Function, adjoint: Function, size: Size) -> None:
+    def __init__(
+        self, forward: Function, adjoint: Function, size: Size, complex: bool = False
+    ) -> None:
         super().__init__(size)
+        if not isinstance(complex, bool):
+            raise TypeError(f"complex must be True or False, got {complex!r}")
+        self.complex = complex
+        self.channels = 2 if complex else 1
         for name, function in (("forward", forward), ("adjoint", adjoint)):
             if not callable(function):
                 raise TypeError(f"{name} must be callable, got {type(function).__name__}")
@@ -66,21 +77,28 @@ class LinearCS(WholeImage):
             bound._examine()
         return bound
 
+    def has_real_readings(self, like: Tensor) -> bool:
+        return not self.complex and not self.near(like)._found.is_complex
+
+    @property
+    def signal(self) -> Signal:
+        return COMPLEX if self.complex else GREY
+
     @property
     def count(self) -> int:  # type: ignore[override]
         """The real numbers in one image's y."""
         return math.prod(self._y_shape) * self._reals_per_value
 
     def measure(self, images: Tensor) -> Tensor:
-        each_x = convert(images, self._like).reshape(-1, *self._image_shape)
+        each_x = self._as_arguments(convert(images, self._like))
         readings = [as_real(self._forward_one(x)).flatten() for x in each_x]
         return convert(torch.stack(readings), images)
 
     def spread(self, readings: Tensor) -> Tensor:
         # For a complex y, ``pack`` divides by the √2 of ``as_real``; the adjoint multiplies by it.
         each_y = self.pack(convert(readings, self._like) * self._reals_per_value)
-        images = [self._adjoint_one(y) for y in each_y]
-        return convert(torch.stack(images), readings).reshape(-1, *self.size)
+        images = torch.stack([self._adjoint_one(y) for y in each_y]).reshape(-1, *self.size)
+        return convert(to_parts(images) if self.complex else images, readings)
 
     def pack(self, readings: Tensor) -> Tensor:
         if self._found.is_complex:
@@ -117,18 +135,25 @@ class LinearCS(WholeImage):
     def _reals_per_value(self) -> int:
         return 2 if self._found.is_complex else 1
 
+    def _as_arguments(self, images: Tensor) -> Tensor:
+        """Return a real batch with a first axis that counts the arguments of ``forward``."""
+        if self.complex:
+            images = from_parts(images)
+        return images.reshape(-1, *self._image_shape)
+
     def _forward_one(self, x: Tensor) -> Tensor:
         """Return the user's ``forward(x)`` as a tensor."""
         return checks.as_tensor("the result of forward", self.function(x), complex_too=True)
 
     def _adjoint_one(self, y: Tensor) -> Tensor:
-        """Return the real part of the user's ``adjoint(y)``, as a tensor."""
-        return checks.as_tensor("the result of adjoint", self.transpose(y), complex_too=True).real
+        """Return the user's ``adjoint(y)`` as a tensor: complex, or else its real part."""
+        x = checks.as_tensor("the result of adjoint", self.transpose(y), complex_too=True)
+        return x.to(working_dtype(x.real).to_complex()) if self.complex else x.real
 
     @torch.no_grad()
     def _examine(self) -> tuple[int, ...]:
         """Test the pair of functions on noise. Note what y is like, and return its shape."""
-        x = white_noise(self._image_shape, self._like)
+        (x,) = self._as_arguments(white_noise((self.channels, *self.size), self._like))
         y = self._forward_one(x)
         # With v = y, both inner products are as large as can be, which shows a wrong scale.
         self._check_adjoint(x, y, v=y, tolerance=_TOLERANCE)
@@ -153,7 +178,7 @@ class LinearCS(WholeImage):
         if x.is_meta:
             return
         by_forward = float((y.conj() * v).real.sum())
-        by_adjoint = float((x * back.to(x)).sum())
+        by_adjoint = float((x.conj() * back.to(x)).real.sum())
         allowed = tolerance * float(y.norm() * v.norm())
         if not abs(by_forward - by_adjoint) <= allowed:  # NaN fails too
             raise WrongAdjointError(

@@ -10,9 +10,11 @@ from torch import Tensor
 from .. import checks
 from ..runtime.compiling import opaque
 from ..runtime.precision import no_autocast, working_dtype
+from ..signals.complex import from_parts, to_parts
 from ..signals.contract import Signal
 from ..signals.grey import GREY
 from .contract import Operator, Readings, Size
+from .holography import by_parts
 from .matrix_free.conditioning import Conditioning
 from .matrix_free.projection import START_STEPS
 from .matrix_free.sampling import MatrixFreeSampling
@@ -58,7 +60,7 @@ class WholeImage(Operator):
         size: ``(H, W)``.
         count: the real numbers that one measurement gives.
         channels: how many images one measurement takes. With several, x is
-            ``(..., channels, H, W)``.
+            ``(..., channels, H, W)``, unless they are the two parts of a complex ``(..., H, W)``.
         orthonormal: whether ``AAᵀ = I`` is known, which saves probing the operator.
         smoothing: the steps of conjugate gradients that make the start smooth. With 0 the start is
             the adjoint, which is as good if the low frequencies are measured directly.
@@ -136,31 +138,37 @@ class WholeImage(Operator):
     @opaque
     def forward(self, x: Tensor) -> Tensor:
         """Measure ``(..., H, W)``, or ``(..., channels, H, W)`` if there are several."""
+        x = checks.as_tensor("x", x, complex_too=True)
+        if x.is_complex() and self.has_real_readings(x):
+            return by_parts(self.forward, x)
         x = self._check_images(x)
         leading = x.shape[: -len(self._image_shape)]
         op = self.near(x)
-        images = x.reshape(-1, *self.size).to(working_dtype(x))
-        if len(images) == 0:  # an FFT refuses that, so one blank image shows the shape of y
+        if x.numel() == 0:  # an FFT refuses that, so one blank image shows the shape of y
             blank = x.new_zeros(1, *self._image_shape)
             return self.forward(blank)[:0].unflatten(0, leading)
         with no_autocast(x.device):
-            y = op.pack(op.measure(images))
+            y = op.pack(op.measure(self._to_real_batch(x)))
         if not y.is_complex():
-            y = y.to(x.dtype)
+            y = y.to(x.real.dtype)
         return y.reshape(*leading, *y.shape[1:])
 
     @opaque
     def adjoint(self, y: Tensor, size: Size | None = None) -> Tensor:
-        """Return ``Aᵀ y``, with the shape of x. Of a complex y, that is ``Re(Aᴴ y)``."""
+        """Return ``Aᴴ y``, with the shape of x; or its real part, if only y is complex."""
         y = checks.as_tensor("y", y, complex_too=True)
+        if y.is_complex() and self.has_real_readings(y):
+            return by_parts(lambda part: self.adjoint(part, size), y)
         op, readings, leading = self._check_and_unpack(y, size)
         if y.is_complex():  # both ``unpack`` and ``spread`` hold the √2 of ``as_real``
             readings = readings / 2
-        if len(readings) == 0:
-            return readings.new_zeros(*leading, *self.size)
-        with no_autocast(readings.device):
-            images = op.spread(readings.to(working_dtype(readings)))
-        return images.to(readings.dtype).reshape(*leading, *self.size)
+        images = readings.new_zeros(0, *self.size)
+        if len(readings):
+            with no_autocast(readings.device):
+                images = op.spread(readings.to(working_dtype(readings))).to(readings.dtype)
+        if self.signal.is_complex:
+            images = from_parts(images)
+        return images.reshape(*leading, *self.size)
 
     def bind(self, y: Tensor, size: Size | None) -> tuple[Readings, tuple[int, ...]]:
         y = checks.as_tensor("y", y, complex_too=True)
@@ -196,11 +204,20 @@ class WholeImage(Operator):
     @property
     def _image_shape(self) -> tuple[int, ...]:
         """The shape of what one measurement takes: ``(H, W)`` or ``(channels, H, W)``."""
-        return (self.channels, *self.size) if self.channels > 1 else self.size
+        images = self.channels // 2 if self.signal.is_complex else self.channels
+        return (images, *self.size) if images > 1 else self.size
+
+    def _to_real_batch(self, x: Tensor) -> Tensor:
+        """Return a user's images as :meth:`measure` takes them."""
+        images = x.reshape(-1, *self.size)
+        dtype = working_dtype(x.real)
+        if self.signal.is_complex:
+            return to_parts(images.to(dtype.to_complex()))
+        return images.to(dtype)
 
     def _check_images(self, x: Tensor) -> Tensor:
-        """Return x as a tensor, if it is finite and ends in the operator's shape."""
-        x = checks.tensor("x", x, "..., H, W")
+        """Return x, if it is finite and ends in the operator's shape."""
+        checks.tensor("x", x.real if self.signal.is_complex else x, "..., H, W")
         shape = self._image_shape
         if tuple(x.shape[-len(shape) :]) != shape:
             expected = ", ".join(map(str, shape))
@@ -208,7 +225,7 @@ class WholeImage(Operator):
             if x.shape[-3:-1] == self.size:
                 message += "; colour comes first: x.movedim(-1, -3)"
             raise ValueError(message)
-        checks.finite("x", x)
+        checks.finite("x", as_real(x))
         return x
 
     def _check_and_unpack(

@@ -12,6 +12,9 @@ from .contract import Signal
 # The variance of each opponent colour, as a multiple of a grey picture's. The linear start and the
 # search for the noise take the colours to be correlated in this way. It earns 0.02 dB at 10 %.
 OPPONENT_VARIANCES = (2.7, 0.2, 0.1)
+# How much the roughness of each counts in the start of an operator without a matrix. That start is
+# what tells the colours apart behind a Bayer filter.
+_ROUGHNESS_WEIGHTS = (1.0, 10.0, 10.0)
 
 
 def to_opponent(rgb: Tensor, axis: int) -> Tensor:
@@ -48,6 +51,10 @@ class JointColour(Signal):
     # All three planes share it: one with a lower σ than the others would take up all errors. It
     # earns 0.05 dB with ``balanced`` at 10 %.
     sigma_factor = 1.1
+
+    def weigh_roughness(self, images: Tensor) -> Tensor:
+        pictures = images.unflatten(0, (-1, 3))
+        return scale_opponent(pictures, 1, _ROUGHNESS_WEIGHTS).flatten(0, 1)
 
     def to_planes(self, images: Tensor) -> Tensor:
         pictures = images.unflatten(0, (-1, 3))

@@ -16,10 +16,17 @@ class Signal(ABC):
     Attributes:
         sigma_factor: what the prior's σ is multiplied by, against that for a grey picture.
         is_intensity: whether every value lies between black and white, so that it may be clamped.
+        final_error: the root mean square error that a finished estimate is taken to have, where
+            white is 1. Noise of this level halves its last move onto the measurements.
+        family: which settings the presets stand for; see ``config.resolve``.
+        is_complex: whether users hold each two images as one of complex numbers.
     """
 
     sigma_factor = 1.0
     is_intensity = True
+    final_error = 2 / 255
+    family = "picture"
+    is_complex = False
 
     def fitted_to(self, estimate: Tensor) -> "Signal":
         """Return the coordinates for a stage that begins at ``estimate``.
@@ -28,6 +35,10 @@ class Signal(ABC):
         smooth phase of a complex one, finds it here.
         """
         return self
+
+    def weigh_roughness(self, images: Tensor) -> Tensor:
+        """Multiply each plane of the images by how much its roughness counts in a smooth start."""
+        return images
 
     @abstractmethod
     def to_planes(self, images: Tensor) -> Tensor:

@@ -7,6 +7,10 @@ miss the readings by as much as their noise.
 Where split Bregman has settled, the denoiser is given ``x + Φᵀ(y − Φx) / λ``, and returns x. A
 denoiser at the level σ takes away about ``c σ`` a pixel, where c depends on its prior. At the
 subrate δ, a miss of n in each reading is ``n √δ`` a pixel. So ``λ = n √δ / (c σ)``.
+
+An ill-conditioned Φ has no one gain, so there λ must act inside the solve, on each singular value
+in its own way: ``(ΦᵀΦ + λI) u = Φᵀy + λv``. That u is the likeliest if v is wrong by e a pixel and
+``λ = (n / e)²``, whatever the gain is taken to be.
 """
 
 import math
@@ -18,9 +22,9 @@ from torch import Tensor
 from ..config import STATED_SUBRATE, Schedule
 from ..operators.contract import ROUGH_ERROR, Projection, Sampling
 
-# The root mean square error that a finished estimate is taken to have, for images in [0, 1]. Noise
-# of this level halves its last move onto the measurements, which earns 0.8 dB over an exact fit.
-FINAL_ERROR = 2 / 255
+# With an ill-conditioned operator, the prior's estimate is taken to be wrong by so many σ,
+_ERROR_IN_SIGMAS = 1.5
+_ERROR_IN_NOISE = 0.4  # and by this share of the noise, which earns 0.4 dB in noisy tomography
 
 
 def _noise_at_prior(noise: float, subrate: float) -> float:
@@ -91,6 +95,16 @@ class DataTerm:
         """
         return torch.add(target, self.correction(target), alpha=1 / (1 + mu))
 
+    def u_step(self, target: Tensor, *, mu: float, sigma: float, guess: Tensor | None) -> Tensor:
+        """Return the u of split Bregman, with a weight μ that is raised for the noise at this σ.
+
+        An ill-conditioned operator needs a ``guess`` of ``u − target``, and others take None.
+        """
+        if guess is None:
+            return self.solve(target, mu + self.weight_for(self.ridge(sigma)))
+        ridge = mu + self._inner_ridge(_ERROR_IN_SIGMAS * sigma)
+        return target + self.projection.refine(target, ridge, guess)
+
     def ridge(self, sigma: float) -> float:
         """Return the λ with which an estimate misses the readings by their noise."""
         return _ridge(self.noise, self.subrate, self.removal * sigma)
@@ -105,4 +119,12 @@ class DataTerm:
 
     def final_fit(self, image: Tensor) -> Tensor:
         """Move a finished estimate towards the measurements, as far as their noise justifies."""
-        return self.solve(image, self.weight_for((self.noise / FINAL_ERROR) ** 2))
+        error = self.projection.signal.final_error
+        if self.projection.is_ill_conditioned:
+            ridge = self._inner_ridge(error)
+            return image + self.projection.refine(image, ridge, guess=torch.zeros_like(image))
+        return self.solve(image, self.weight_for((self.noise / error) ** 2))
+
+    def _inner_ridge(self, error: float) -> float:
+        """Return ``λ = (n / e)²``, where e is this error of an estimate and a share of n."""
+        return (self.noise / math.hypot(error, _ERROR_IN_NOISE * self.noise)) ** 2

@@ -9,8 +9,10 @@ from torch import Tensor
 from .. import checks, kernels
 from ..kernels.choice import choose
 from ..operators.contract import Operator, Readings, Size, require_operator
+from ..operators.holography import bind_parts
 from ..runtime import memory
 from ..runtime.precision import no_autocast
+from ..signals.complex import from_parts
 from .problem import Problem
 from .repair import bind_run, repair
 from .stages import Stage
@@ -34,9 +36,12 @@ class Inputs:
         self, y: Tensor, op: Operator, size: Size | None, *, any_count: bool = False
     ) -> None:
         require_operator(op)
-        self._bind = partial(bind_run, op) if any_count else op.bind
         self._y = checks.as_tensor("y", y, complex_too=True)
+        self._bind = partial(bind_run, op) if any_count else op.bind
+        if self._y.is_complex() and op.has_real_readings(self._y):
+            self._bind = partial(bind_parts, self._bind)
         self.readings, self.leading = self._bind(self._y, size)
+        op.review(self._y)
         self.size = self.readings.sampling.size
 
     def __len__(self) -> int:
@@ -79,7 +84,12 @@ class Inputs:
             denormalise(part, units, y.dtype).to(y.device)
             for part, units in zip(images, calibrations, strict=True)
         ]
-        batch = parts[0] if len(parts) == 1 else torch.cat(parts)
+        return self._as_given(parts[0] if len(parts) == 1 else torch.cat(parts))
+
+    def _as_given(self, batch: Tensor) -> Tensor:
+        """Return a real batch as the caller's images: with y's leading axes, and maybe complex."""
+        if self.readings.sampling.is_complex:
+            batch = from_parts(batch)
         return batch.reshape(*self.leading, *self.size)
 
     def run(self, method: Callable[[torch.device, str], Tensor], backend: str) -> Tensor:
@@ -90,6 +100,6 @@ class Inputs:
         checks.choice("backend", backend, kernels.names())
         y = self.readings.y
         if not len(y):
-            return y.new_zeros(*self.leading, *self.size)
+            return self._as_given(y.new_zeros(0, *self.size))
         with no_autocast(y.device):
             return memory.with_cpu_fallback(method, y.device, backend)

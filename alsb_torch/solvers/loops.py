@@ -72,18 +72,25 @@ class SplitBregman(Loop):
         target = start  # D∘α + b
         previous_estimate = start
         bregman = torch.zeros_like(start)  # b
+        # An ill-conditioned u step goes on from the move that the last one made.
+        move = torch.zeros_like(start) if data.projection.is_ill_conditioned else None
         for sigma in schedule.sigmas(data.subrate, data.noise_at_prior):
-            image = self._u_step(data, image, target, sigma)
+            u_step = partial(self._u_step, data, sigma=sigma)
+            image = u_step(image, target, guess=move)
+            if move is not None:
+                move = image - target
             estimate = denoise(image - bregman, sigma)
             bregman = bregman.add(image - estimate, alpha=-schedule.relaxation)
             target = _look_ahead(estimate, previous_estimate, schedule.momentum) + bregman
             previous_estimate = estimate
-            yield Iterate(estimate, partial(self._u_step, data, image, target, sigma))
+            yield Iterate(estimate, partial(u_step, image, target, guess=move))
 
-    def _u_step(self, data: DataTerm, image: Tensor, target: Tensor, sigma: float) -> Tensor:
+    def _u_step(
+        self, data: DataTerm, image: Tensor, target: Tensor, *, sigma: float, guess: Tensor | None
+    ) -> Tensor:
         """Return the next u, from the last one and from ``D∘α + b``."""
         if self.exact:
-            return data.solve(target, self.mu + data.weight_for(data.ridge(sigma)))
+            return data.u_step(target, mu=self.mu, sigma=sigma, guess=guess)
         return image + data.correction(image) - self.mu * (image - target)
 
 

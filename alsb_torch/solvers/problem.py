@@ -9,6 +9,7 @@ from torch import Tensor
 from .. import checks
 from ..kernels.choice import Backend
 from ..operators.contract import Readings
+from ..signals.complex import from_parts
 from ..signals.contract import Signal
 from .data import DataTerm, noise_to_project
 from .stages import Stage
@@ -18,6 +19,8 @@ from .units import Calibration
 MEAN_MARGIN = 0.25
 # or if its root mean square distance from mid-grey is more than this; in [0, 1] it is at most 0.5.
 MOST_SPREAD = 0.65
+# A complex image does not fit its white if its start peaks this many times higher or lower.
+PEAK_FACTOR = 8
 
 
 @dataclass(frozen=True)
@@ -76,6 +79,8 @@ class Problem:
         [0, 1] are given with a ``data_range`` of 255.
         """
         start = self.start.detach()
+        if units.bounded and self.signal.is_complex and not start.is_meta:
+            _check_peak(start, units)
         if start.is_meta or not (units.bounded and self.signal.is_intensity):
             return [True] * len(start)
         height, width = self.readings.sampling.window
@@ -97,3 +102,14 @@ class Problem:
                 'unless the pixels span about [0, data_range]; data_range="auto" finds their range'
             )
         return inside
+
+
+def _check_peak(start: Tensor, units: Calibration) -> None:
+    """Warn if the peak magnitude in a complex start is far from white."""
+    peak = float(from_parts(start).abs().max())
+    if peak and not 1 / PEAK_FACTOR < peak < PEAK_FACTOR:
+        checks.warn(
+            f"data_range is {units.data_range:g}, but the image's magnitude reaches "
+            f"{peak * units.data_range:.3g}. The result may be poor unless they are about equal; "
+            'data_range="auto" finds it'
+        )

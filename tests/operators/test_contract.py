@@ -21,6 +21,10 @@ def inner(left, right):
     return (left.conj() * right).real.sum()
 
 
+def in_double(x):
+    return x.to(torch.promote_types(x.dtype, torch.float64))
+
+
 def noise_like(y):
     return randn(*y.shape, seed=2, dtype=y.dtype)
 
@@ -35,7 +39,8 @@ def fits(result, op, y):
 def test_the_adjoint_is_exact(name, down, across, leading):
     size = 2**down, 2**across
     op = OPERATORS[name](size)
-    x = randn(*leading, *scene_for(op, size).shape, seed=1, dtype=torch.float64)
+    scene = in_double(scene_for(op, size))
+    x = randn(*leading, *scene.shape, seed=1, dtype=scene.dtype)
     y = noise_like(op(x))
     assert op.adjoint(y, size).shape == x.shape
     torch.testing.assert_close(inner(op(x), y), inner(x, op.adjoint(y, size)))
@@ -56,7 +61,7 @@ def test_recovery_fits_the_data_and_beats_the_start(name, preset):
 def test_a_batch_gives_what_its_images_give(name):
     op = OPERATORS[name](SIZE)
     x = scene_for(op, SIZE)
-    batch = torch.stack([x, 1 - x, x.flip(-2) / 2]).double()
+    batch = in_double(torch.stack([x, 1 - x, x.flip(-2) / 2]))
     together = alsb.recover(op(batch), op, SIZE, short(iterations=1))
     for image, result in zip(batch, together, strict=True):
         assert psnr(alsb.recover(op(image), op, SIZE, short(iterations=1)), result) > 80
@@ -81,7 +86,7 @@ def test_the_gradient_is_exact_while_the_choices_hold(name):
     """Steps this small change no support, and the DCT does not learn."""
     op = OPERATORS[name]((8, 8))
     config = short(iterations=2, dictionary="dct", clamp=False)
-    y = op(scene_for(op, (8, 8), top=105, left=115).double()).requires_grad_()
+    y = op(in_double(scene_for(op, (8, 8), top=105, left=115))).requires_grad_()
     assert gradcheck(
         lambda y: alsb.recover(y, op, (8, 8), config, noise_std=0.01), y, fast_mode=True
     )

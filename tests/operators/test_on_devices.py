@@ -90,7 +90,7 @@ def test_the_gradient_is_the_cpus_in_deterministic_mode(name):
         y = y.clone().requires_grad_()
         result = alsb.recover(y, op, SIZE, short("best", 1))
         # A smooth weighting would see little but the data step, and hide the priors.
-        result.backward(randn(*result.shape, seed=1).to(y.device))
+        result.backward(randn(*result.shape, seed=1, dtype=result.dtype).to(y.device))
         return y.grad
 
     expected = gradient(y)

@@ -7,9 +7,11 @@ from hypothesis import strategies as st
 from support import randn
 
 from alsb_torch.signals.colour import JOINT_COLOUR
+from alsb_torch.signals.complex import COMPLEX
 from alsb_torch.signals.grey import GREY
 
-SIGNALS = {"grey": (GREY, 1), "joint colour": (JOINT_COLOUR, 3)}  # each with its channels
+# Each with its channels.
+SIGNALS = {"grey": (GREY, 1), "joint colour": (JOINT_COLOUR, 3), "complex": (COMPLEX, 2)}
 each_signal = pytest.mark.parametrize(("signal", "channels"), SIGNALS.values(), ids=SIGNALS)
 
 

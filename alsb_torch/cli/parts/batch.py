@@ -143,7 +143,8 @@ def list_folder(folder: Path, suffixes: Sequence[str]) -> list[Path]:
     if not found:
         raise FileError(folder, f"the folder holds no input ({' '.join(suffixes)})")
 
-    others = sorted(path.name for path in set(visible) - set(found))
+    headers = {path.with_suffix(".hdr") for path in found if path.suffix == ".cfl"}
+    others = sorted(path.name for path in set(visible) - set(found) - headers)
     if len(others) > _MOST_LISTED:
         others = [*others[:_MOST_LISTED], "..."]
     if others:

@@ -7,18 +7,16 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from ...calibration.detector import Survey
 from ...experiments.methods import Method, Outcome
 from ...io.acquisition import Acquisition
 from ...io.arrays import ARRAY_SUFFIXES
 from ...io.guards import FileError, Note, describe
 from ...io.image_output import check_format, frame_paths, write_frames, write_image
 from ...io.images import Picture, read_image
-from ...io.inference.hints import flag
 from ...io.loading import read_acquisition
 from ...operators.pixels import PixelCS
 from ...runtime import devices
-from . import console, findings, method_flags, operator_flags, options
+from . import console, findings, method_flags, operator_flags, options, results
 from .batch import Batch
 from .progress import recover_with_bar
 from .sampler import Sampler
@@ -112,17 +110,15 @@ class FileRecovery:
                 note("the scores are taken after the gain and offset that best match the reference")
             scores = reference.scores(image)
 
-        if args.json:
-            self._print_record(
-                source,
-                outputs,
-                acquisition=acquisition,
-                found=found,
-                outcome=outcome,
-                scores=scores,
-            )
-        else:
-            _print_summary(source, outputs, outcome=outcome, scores=scores)
+        facts: dict[str, object] = {
+            "size": list(acquisition.size),
+            "subrate": acquisition.op.subrate,
+            "calibration": asdict(calibration),
+            "explained": found.explained,
+        }
+        if acquisition.has_frames:
+            facts["frames"] = len(acquisition.y)
+        results.report(args, source, outputs, outcome=outcome, scores=scores, facts=facts)
 
     def _method_for(self, acquisition: Acquisition, note: Note) -> Method:
         """Return the method of the flags. For a sparse scan, its dictionary is by default the DCT.
@@ -143,9 +139,7 @@ class FileRecovery:
             unused = _FLAGS_FOR_MEASUREMENTS
         elif self._args.operator is None:  # with --operator, they tell how y was sampled
             unused = _FLAGS_FOR_SAMPLING
-        for name in unused:
-            if getattr(self._args, name) is not None:
-                console.say(f"{source}: {flag(name)} does not apply to this kind of input")
+        results.note_unused(self._args, unused, console.notes_on(source))
 
     def _load(self, source: Path, is_image: bool) -> tuple[Acquisition, Tensor | None]:
         """Return the measurements and, if it is known, the true ``(channels, H, W)`` in [0, 1]."""
@@ -187,48 +181,6 @@ class FileRecovery:
         """Return the ``(channels, H, W)`` of the picture that will be written."""
         channels = 1 if self._args.gray else acquisition.channels
         return (channels, *acquisition.size)
-
-    def _print_record(
-        self,
-        source: Path,
-        outputs: list[Path],
-        *,
-        acquisition: Acquisition,
-        found: Survey,
-        outcome: Outcome,
-        scores: dict[str, float],
-    ) -> None:
-        """Print the JSON object that ``docs/command.md`` promises."""
-        record = {
-            "input": str(source),
-            "output": str(outputs[0]),
-            "size": list(acquisition.size),
-            "method": self._args.method,
-            "preset": method_flags.preset_name(self._args),
-            "subrate": acquisition.op.subrate,
-            "calibration": asdict(found.calibration),
-            "explained": found.explained,
-            **scores,
-            "seconds": outcome.seconds,
-            "device": outcome.device,
-            "backend": outcome.backend,
-        }
-        if acquisition.has_frames:
-            record["frames"] = len(acquisition.y)
-            record["outputs"] = [str(output) for output in outputs]
-        console.print_json(record)
-
-
-def _print_summary(
-    source: Path, outputs: list[Path], outcome: Outcome, scores: dict[str, float]
-) -> None:
-    """Print a file's scores, if there are any, and its time, device and output."""
-    summary = f"{outcome.seconds:.2f} s on {outcome.device} ({outcome.backend})"
-    if scores:
-        quality = "PSNR {psnr:.2f} dB, SSIM {ssim:.4f}, FSIM {fsim:.4f}".format(**scores)
-        summary = f"{quality}, {summary}"
-    written = str(outputs[0]) if len(outputs) == 1 else f"{outputs[0]} to {outputs[-1].name}"
-    print(f"{source.name}: {summary} -> {written}", flush=True)
 
 
 def _draw(

@@ -37,8 +37,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--u-step", choices=config.U_STEPS, help="solved exactly, or by one gradient step")
 
 
-def method(args: argparse.Namespace, local_rank: int = 0) -> "Method":
-    """Return the recovery that the flags describe. Under ``torchrun``, the rank picks the GPU."""
+def method(args: argparse.Namespace, local_rank: int = 0, family: str = "picture") -> "Method":
+    """Return the recovery that the flags describe, for a signal of this family.
+
+    Under ``torchrun``, the rank picks the GPU.
+    """
     from ...experiments.methods import Method
     from ...runtime import devices
 
@@ -51,7 +54,9 @@ def method(args: argparse.Namespace, local_rank: int = 0) -> "Method":
     if args.dictionary not in (None, *config.DICTIONARIES):
         changes["dictionary"] = _read_dictionary(Path(args.dictionary), options.limits(args))
         changes["patch_size"] = None  # the atoms' length gives it
-    settings = dataclasses.replace(config.PRESETS[args.preset or _DEFAULT_PRESET], **changes)
+    settings = dataclasses.replace(
+        config.resolve(args.preset or _DEFAULT_PRESET, family), **changes
+    )
     device = devices.find(args.device, local_rank)
     return Method(args.method, settings, device=device, backend=args.backend)
 

@@ -71,6 +71,13 @@ def whole_number(text: str) -> int:
     return _parse(text, int, accept=lambda value: value >= 0, expected="an integer from 0")
 
 
+def axis_or_none(text: str) -> int | str:
+    """Parse the number of an axis, or leave ``none`` as text."""
+    if text == "none":
+        return text
+    return _parse(text, int, accept=lambda value: value >= 0, expected="none, or an integer from 0")
+
+
 def numbers(text: str) -> tuple[int, ...]:
     """Parse ``none``, or numbers and ranges such as ``3,20-29``, both of whose ends count."""
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 from ..guards import decoding
-from . import hdf5, hdf5_nodes, mat4, mat5, npy, octave, pytorch, zips
+from . import cfl, hdf5, hdf5_nodes, mat4, mat5, npy, octave, pytorch, zips
 from .tables import text, xlsx
 from .tables.table import ReadOptions
 from .variables import Variable
@@ -14,7 +14,7 @@ from .variables import Variable
 _TORCH_SUFFIXES = (".pt", ".pth", ".pkl")
 # Under these suffixes, HDF5 is MATLAB's v7.3 even without MATLAB's header.
 _V73_SUFFIXES = (".npz", ".npy", ".mat", ".csv", ".tsv", ".txt", ".dat")
-ARRAY_SUFFIXES = (*_V73_SUFFIXES, ".h5", ".hdf5", ".xlsx", *_TORCH_SUFFIXES)
+ARRAY_SUFFIXES = (*_V73_SUFFIXES, ".h5", ".hdf5", ".xlsx", cfl.SUFFIX, *_TORCH_SUFFIXES)
 
 _HEAD_BYTES = 4096  # by which a format is known
 _TEXT_BYTES_A_NUMBER = 32  # the most that is expected
@@ -74,10 +74,12 @@ def _list_text(path: Path, head: bytes, options: ReadOptions) -> Listing:
 
 def list_variables(path: Path, options: ReadOptions, cleanup: contextlib.ExitStack) -> Listing:
     """List the variables of a file in any format. They can be loaded until ``cleanup`` closes."""
+    if path.suffix.lower() == cfl.SUFFIX:  # bare values, which only their name tells apart
+        return Listing({"": cfl.variable(path)})
     file = cleanup.enter_context(path.open("rb"))
     head = file.read(_HEAD_BYTES)
     if head.startswith(npy.SIGNATURE):
-        return Listing({"": npy.variable(lambda: path.open("rb"))})
+        return Listing({"": npy.file_variable(path)})
     if head.startswith(zips.SIGNATURES):
         with decoding():
             archive = cleanup.enter_context(zipfile.ZipFile(file))

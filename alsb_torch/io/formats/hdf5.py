@@ -18,7 +18,6 @@ from .variables import Array, Named, Variable, densify, gather, not_numeric, sta
 
 _SIGNATURE = b"\x89HDF\r\n"
 _SIGNATURE_OFFSETS = (0, 512, 1024, 2048)  # a block of the writer's own may come first
-_COMPLEX_FIELDS = (("real", "imag"), ("re", "im"))
 
 
 def recognises(head: bytes) -> bool:
@@ -41,16 +40,26 @@ def _dense(name: str, node: Node, field: str | None = None) -> Variable:
     shape = node.shape
     if shape is None:
         return not_numeric(name, "empty")
+    if node.is_complex:
+        read_part = partial(node.complex_numbers, name)
+        return Variable(shape, lambda: read_part(()), is_complex=True, read_part=read_part)
     dtype = node.dtype[field] if field else node.dtype
     if dtype.kind not in "biuf":
-        return not_numeric(name, "complex, text or an object")
+        return not_numeric(name, "text or an object")
     return Variable(shape, partial(node.numbers, name, math.prod(shape), field))
 
 
 def _column_major(name: str, node: Node) -> Variable:
     """Describe a dataset as MATLAB and Octave show it, which is with the axes reversed."""
     stored = _dense(name, node)
-    return Variable(stored.shape[::-1], lambda: stored.load().T)
+    if stored.read_part is None:
+        return Variable(stored.shape[::-1], lambda: stored.load().T)
+    read_part = stored.read_part
+    return stored._replace(
+        shape=stored.shape[::-1],
+        load=lambda: stored.load().T,
+        read_part=lambda index: read_part(index[::-1]).T,
+    )
 
 
 def _sparse(
@@ -88,7 +97,7 @@ def _walk_plain(
             yield from _walk_plain(f"{name}/{key}", member, entered, links)
         return
     fields = node.dtype.names
-    if fields and fields not in _COMPLEX_FIELDS:
+    if fields and not node.is_complex:
         for field in fields:
             yield f"{name}/{field}", _dense(f"{name}/{field}", node, field)
     else:
@@ -129,7 +138,7 @@ def _matlab_class(node: Node) -> str:
 
 
 def _matlab_array(name: str, node: Node) -> Variable:
-    """Describe a node as one variable, which is unreadable unless it is a real array."""
+    """Describe a node as one variable, which is unreadable unless it is an array."""
     if node.is_group and node.has_attribute("MATLAB_sparse"):
         parts = node.members()
         if "data" in parts and parts["data"].dtype.kind not in "biuf":

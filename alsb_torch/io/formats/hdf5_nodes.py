@@ -12,7 +12,7 @@ from typing import Any, BinaryIO, TypeVar
 import numpy as np
 
 from ..guards import DecoderError, decoding
-from .variables import MOST_NAMES, Array
+from .variables import MOST_NAMES, Array, Index, join_parts
 
 DAMAGED = "the HDF5 file is damaged or truncated"
 
@@ -20,6 +20,7 @@ _LARGEST_VALUE = 16  # bytes
 _LARGEST_RECORD = 1024  # bytes, of a table from which one field is read
 _LONGEST_WORD = 256  # bytes
 _HARMLESS_CHUNK = 2**22  # values. A chunk is inflated whole, however small its dataset
+_COMPLEX_FIELDS = (("real", "imag"), ("re", "im"))  # h5py itself joins ("r", "i")
 
 _Value = TypeVar("_Value")
 
@@ -106,6 +107,14 @@ class Node:
             return np.dtype(object) if self.is_group else self._item.dtype
 
     @property
+    def is_complex(self) -> bool:
+        """Whether it holds complex numbers, which HDF5 stores as records of their two parts."""
+        dtype = self.dtype
+        if dtype.names in _COMPLEX_FIELDS:
+            return all(dtype[field].kind in "iuf" for field in dtype.names or ())
+        return dtype.kind == "c"
+
+    @property
     def holds_references(self) -> bool:
         """Whether it is a dataset of references to other nodes, as MATLAB's cell arrays are."""
         import h5py
@@ -131,8 +140,8 @@ class Node:
             codes = [settings.get_filter(index)[0] for index in range(settings.get_nfilters())]
             return [code for code in codes if not h5py.h5z.filter_avail(code)]
 
-    def _values(self, name: str, most: int, field: str | None = None) -> Array:
-        """Read at most so many values of any type."""
+    def _values(self, name: str, most: int, field: str | None = None, index: Index = ()) -> Array:
+        """Read a dataset of at most so many values of any type, or the part of it at ``index``."""
         size = self.size(name)
         with decoding(DAMAGED):
             chunk_shape = self._item.chunks or ()
@@ -141,7 +150,7 @@ class Node:
         try:
             with decoding(DAMAGED):
                 source = self._item.fields(field) if field else self._item
-                return np.asarray(source[()])
+                return np.asarray(source[index])
         except DecoderError:
             filters = self._missing_filters()
             if not filters:
@@ -158,6 +167,15 @@ class Node:
         if not field and dtype.kind not in "biuf":
             raise ValueError(DAMAGED)
         return self._values(name, most, field)
+
+    def complex_numbers(self, name: str, index: Index) -> Array:
+        """Read the part at ``index`` of a dataset of complex numbers."""
+        if self.dtype.itemsize > _LARGEST_VALUE:
+            raise ValueError(f"variable {name!r} has records of {self.dtype.itemsize} bytes")
+        values = self._values(name, self.size(name), index=index)
+        if values.dtype.names is None:
+            return values
+        return join_parts(*(values[field] for field in values.dtype.names))
 
     def word(self, name: str) -> str:
         """Read a dataset that is one short string."""

@@ -112,14 +112,14 @@ def variables(file: BinaryIO, check: ShapeCheck) -> dict[str, Variable]:
             raise ValueError(DAMAGED)
         name = file.read(header.name_bytes).strip(b"\0").decode("latin-1")
         load = partial(_load, file, start, end)
-        if header.is_complex:
-            found[name] = not_numeric(name, "complex")
+        if header.is_complex and header.kind == _SPARSE:
+            found[name] = not_numeric(name, "sparse and complex")
         elif header.kind == _TEXT:
             found[name] = not_numeric(name, "text")
         elif header.kind == _SPARSE:
             check(header.shape[:1])  # the number of entries
             found[name] = Variable(_sparse_shape(file, start, end), load)
         else:
-            found[name] = Variable(header.shape, load)
+            found[name] = Variable(header.shape, load, is_complex=header.is_complex)
         start = end
     return found

@@ -25,7 +25,17 @@ import numpy as np
 
 from ..guards import Note, ShapeCheck
 from .mat5_elements import DAMAGED, Elements, FileElements
-from .variables import Array, Named, Variable, densify, field_name, gather, not_numeric, stack
+from .variables import (
+    Array,
+    Named,
+    Variable,
+    densify,
+    field_name,
+    gather,
+    join_parts,
+    not_numeric,
+    stack,
+)
 
 _FILE_HEADER_BYTES = 128  # text, and at its end the version and the byte order
 _BYTE_ORDERS = {b"IM": "<", b"MI": ">"}
@@ -93,7 +103,7 @@ def _read_header(elements: Elements) -> _Header:
 
 
 def _read_array(elements: Elements, header: _Header) -> Variable:
-    """Read the real part of a numeric or sparse matrix. A sparse one is unpacked when loaded."""
+    """Read a numeric or sparse matrix. A sparse one is unpacked when loaded, and must be real."""
     count = math.prod(header.shape)
     most = max(count + 1, _SPARE_ENTRIES)
     first = elements.numbers(most)
@@ -101,12 +111,21 @@ def _read_array(elements: Elements, header: _Header) -> Variable:
     if header.matlab_class == _SPARSE or (header.is_logical and first.dtype.char == "i"):
         starts = elements.numbers(most)
         values = elements.numbers(most)
+        if header.is_complex:
+            elements.skip()
+            return not_numeric(header.name, "sparse and complex")
         if header.is_logical and values.itemsize == 8:  # MATLAB tags its bytes as doubles
             values = np.ones(len(first), bool)
         return Variable(header.shape, partial(densify, header.shape, first, starts, values))
     if len(first) != count:
         raise ValueError(DAMAGED)
-    return Variable(header.shape, partial(first.reshape, header.shape, order="F"))
+    if header.is_complex:
+        imaginary = elements.numbers(most)
+        if len(imaginary) != count:
+            raise ValueError(DAMAGED)
+        first = join_parts(first, imaginary)
+    load = partial(first.reshape, header.shape, order="F")
+    return Variable(header.shape, load, is_complex=header.is_complex)
 
 
 def _read_field_names(elements: Elements) -> list[str]:
@@ -136,7 +155,7 @@ def _read_next_header(elements: Elements) -> _Header | None:
 
 
 def _read_leaf(elements: Elements, header: _Header | None, name: str) -> Variable:
-    """Read the rest of a matrix as one variable, which is unreadable unless it is a real array.
+    """Read the rest of a matrix as one variable, which is unreadable unless it is an array.
 
     What is of no use is read through all the same, since some writers misstate the size in the
     tag of an inner matrix.
@@ -144,11 +163,7 @@ def _read_leaf(elements: Elements, header: _Header | None, name: str) -> Variabl
     if header is None:
         return _EMPTY
     if header.is_array:
-        real_part = _read_array(elements, header)
-        if not header.is_complex:
-            return real_part
-        elements.skip()
-        return not_numeric(name, "complex")
+        return _read_array(elements, header)
     if header.matlab_class == _TEXT:
         elements.skip()
         return not_numeric(name, "text")
@@ -239,10 +254,11 @@ class _File:
             self._bytes_in_memory += stored.size
             elements = stored.into_memory()
             yield from _walk(elements, _read_header(elements), name)
-        elif header.is_complex:
-            yield name, not_numeric(name, "complex")
+        elif header.is_complex and header.matlab_class == _SPARSE:
+            yield name, not_numeric(name, "sparse and complex")
         elif header.is_array:
-            yield name, Variable(header.shape, partial(self._load_array, offset))
+            load = partial(self._load_array, offset)
+            yield name, Variable(header.shape, load, is_complex=header.is_complex)
         else:
             yield name, not_numeric(name, "text or an object")
 

@@ -4,12 +4,13 @@ import io
 import zipfile
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import IO
 
 import numpy as np
 
 from ..guards import DAMAGED, decoding
-from .variables import Array, Variable
+from .variables import Array, Variable, mapped
 
 SIGNATURE = b"\x93NUMPY"
 _HEADER_BYTES = 2**14  # no more is read, whatever length the header claims
@@ -39,7 +40,15 @@ def variable(open_stream: _Opener) -> Variable:
             shape, _, dtype = np.lib.format.read_array_header_2_0(head)
     if any(length < 0 for length in shape):
         raise ValueError(f"{DAMAGED} (an array has a negative size)")
-    return Variable(shape, partial(_load, open_stream, dtype))
+    return Variable(shape, partial(_load, open_stream, dtype), is_complex=dtype.kind == "c")
+
+
+def file_variable(path: Path) -> Variable:
+    """Describe the array of an ``.npy`` file. A complex one can also be read in parts."""
+    whole = variable(lambda: path.open("rb"))
+    if not whole.is_complex:
+        return whole
+    return mapped(lambda: np.load(path, mmap_mode="r"), whole.shape, np.dtype(complex))
 
 
 def variables(archive: zipfile.ZipFile) -> dict[str, Variable]:

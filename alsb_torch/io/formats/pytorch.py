@@ -124,10 +124,11 @@ def _walk(name: str, value: Any, ancestors: tuple[int, ...] = ()) -> Iterator[Na
     ``ancestors`` holds the ``id`` of each container around ``value``, so that cycles end.
     """
     if isinstance(value, torch.Tensor):
-        if value.is_complex() or value.is_meta or value.is_nested:
-            yield name, not_numeric(name, "complex, ragged or without data")
+        if value.is_meta or value.is_nested:
+            yield name, not_numeric(name, "ragged or without data")
         else:
-            yield name, Variable(tuple(value.shape), partial(_to_numpy, value))
+            load = partial(_to_numpy, value)
+            yield name, Variable(tuple(value.shape), load, is_complex=value.is_complex())
     elif _is_number(value):
         yield name, Variable((), partial(np.array, value))
     elif not isinstance(value, dict | list | tuple):

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from ..guards import Note, cause_of, decoding
 
 Array = NDArray[Any]
+Index = tuple[int | slice, ...]  # one item for each axis
 
 MOST_NAMES = 200_000  # in a file. Shared references can unfold a small one into any number
 _DAMAGED_SPARSE = "a sparse matrix is damaged"
@@ -23,14 +24,28 @@ class Variable(NamedTuple):
             It is ``()`` for a scalar, and for what cannot be loaded.
         load: Reads the array, or raises ``ValueError`` with the reason why it cannot.
         columns: For a table, the value of ``--column`` that picks each of the array's columns.
+        is_complex: Whether its values are.
+        read_part: Reads just ``array[index]``, if the format allows that.
     """
 
     shape: tuple[int, ...]
     load: Callable[[], Array]
     columns: tuple[str, ...] = ()
+    is_complex: bool = False
+    read_part: Callable[[Index], Array] | None = None
 
 
 Named = tuple[str, Variable]
+
+
+def mapped(open_map: Callable[[], Array], shape: tuple[int, ...], dtype: np.dtype) -> Variable:
+    """Describe an array that can be mapped into memory. Each read lets go of the pages it used."""
+
+    def read_part(index: Index) -> Array:
+        with decoding():
+            return np.array(open_map()[index])
+
+    return Variable(shape, lambda: read_part(()), is_complex=dtype.kind == "c", read_part=read_part)
 
 
 def unreadable(cause: str, origin: Exception | None = None) -> Variable:
@@ -53,6 +68,14 @@ def field_name(struct: str, field: str, number: int, count: int) -> str:
     if count > 1:
         return f"{struct}({number}).{field}"
     return f"{struct}.{field}"
+
+
+def join_parts(real: Array, imaginary: Array) -> Array:
+    """Return ``real + i · imaginary``, in single precision if that holds both parts exactly."""
+    values = np.empty(real.shape, np.result_type(real, imaginary, np.complex64))
+    values.real = real
+    values.imag = imaginary
+    return values
 
 
 def densify(shape: tuple[int, ...], rows: Array, starts: Array, values: Array) -> Array:
@@ -97,7 +120,7 @@ def stack(name: str, cells: Sequence[Variable]) -> Variable:
         arrays = [cell.load() for cell in cells]
         return np.stack(arrays, axis=-1).reshape(shape)
 
-    return Variable(shape, load)
+    return Variable(shape, load, is_complex=any(cell.is_complex for cell in cells))
 
 
 def _list_part(variables: Iterable[Named], room: int) -> list[Named]:

@@ -11,6 +11,7 @@ _OPERATOR_HINTS = {
     "hadamard": ("subrate", "ordering"),
     "fourier": ("mask",),
     "pixels": ("mask",),
+    "kspace": ("mask", "maps", "coil_axis", "centre", "origin"),
 }
 
 
@@ -32,6 +33,7 @@ class Hints:
     mask: Path | None = None
     joint_colour: bool | None = None
     phi: Path | None = None
+    maps: Path | None = None
     # Where the arrays are in their files.
     phi_name: str | None = None
     y_name: str | None = None
@@ -43,6 +45,9 @@ class Hints:
     pairs: str | None = None
     channels: int | None = None
     frames: int | None = None
+    coil_axis: int | str | None = None  # a number from 0, or "none"
+    centre: str | None = None
+    origin: str | None = None
     # How they make a picture.
     size: tuple[int, int] | None = None
     block_shape: tuple[int, int] | None = None

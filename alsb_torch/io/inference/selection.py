@@ -7,10 +7,11 @@ returns the variable's full name, which is ``""`` in a file that holds one array
 import math
 import re
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 from ..arrays import ArrayFile
-from ..guards import reading
+from ..guards import ignore, reading
 from .axes import Shape, could_be_phi, could_be_y_of
 from .hints import Hints
 
@@ -47,6 +48,10 @@ _PHI = _Role(
     keywords="phi|mask|pattern|sampl|sens|matrix",
 )
 _MASK = _Role(label="the mask", flag="--phi-name", usual_names=("mask",), keywords="mask")
+_KSPACE = _Role(
+    label="k-space", flag="--y-name", usual_names=("kspace",), keywords="k.?sp|k.?data|^k$"
+)
+_MAPS = _Role(label="the coil maps", flag="--maps", usual_names=("maps",), keywords="map|sens|csm")
 
 
 def select_y(file: ArrayFile, hints: Hints, phi_shape: Shape | None = None) -> str:
@@ -75,7 +80,7 @@ def select_scan(file: ArrayFile, hints: Hints) -> tuple[str, str] | None:
     a stack of such. No other variable may look like a Φ. Nothing is noted or refused, since
     the file may well hold no scan.
     """
-    shapes = {name: variable.shape for name, variable in file.variables.items()}
+    shapes = {name: each.shape for name, each in file.variables.items() if not each.is_complex}
     masks = [name for name, shape in shapes.items() if len(shape) == 2 and min(shape) > 1]
     if hints.phi_name is None:
         masks = [name for name in masks if re.search(_MASK.keywords, name, re.IGNORECASE)]
@@ -103,6 +108,60 @@ def select_scan(file: ArrayFile, hints: Hints) -> tuple[str, str] | None:
         if hints.operator is None and is_like_phi and could_be_phi(shapes[name]):
             return None
     return ys[0], mask
+
+
+def holds_kspace(file: ArrayFile, hints: Hints) -> bool:
+    """Tell whether a file, for which no operator is named, holds a scanner's k-space.
+
+    It does if it has a complex array that is named like k-space. Any other complex array of two or
+    more axes counts too, unless a real one is named like y or like Φ.
+    """
+    if hints.y_name is not None:
+        name = _by_name(replace(file, note=ignore), _KSPACE, hints.y_name)
+        if name is not None:
+            return name in _complex_planes(file)
+    complex_names = _complex_planes(file)
+    if _with_keyword(complex_names, _KSPACE):
+        return True
+    real = _arrays_among(file, [name for name in file.variables if name not in complex_names])
+    usual = _with_usual_name(file, _Y) + _with_usual_name(file, _PHI)
+    has_other_readings = _with_keyword(real, _Y) or set(real) & set(usual)
+    return bool(complex_names) and not has_other_readings
+
+
+def select_kspace(file: ArrayFile, hints: Hints) -> str:
+    """Return the name of k-space: a complex array, and not one that is named like coil maps."""
+    name = _by_name(file, _KSPACE, hints.y_name)
+    if name is None:
+        names = _complex_planes(file)
+        not_maps = [name for name in names if not _with_keyword([name], _MAPS)]
+        name = _choose(file, _KSPACE, _with_keyword(names, _KSPACE) or not_maps or names, None)
+    if name is None or name not in _complex_planes(file):
+        raise ValueError(f"found no complex k-space among {file.contents()}")
+    return name
+
+
+def select_maps(file: ArrayFile, kspace: str | None = None) -> str | None:
+    """Return the name of the coil maps. Beside ``kspace``, only an array named like them counts."""
+    names = [name for name in _complex_planes(file) if name != kspace]
+    named = _with_keyword(names, _MAPS)
+    if kspace is not None:
+        return _choose(file, _MAPS, named, partner=kspace) if len(named) == 1 else None
+    return _choose(file, _MAPS, named or names or _arrays_among(file, list(file.variables)), None)
+
+
+def _complex_planes(file: ArrayFile) -> list[str]:
+    """List the complex arrays that have two or more axes longer than 1."""
+    return [
+        name
+        for name, variable in file.variables.items()
+        if variable.is_complex and sum(length > 1 for length in variable.shape) >= 2
+    ]
+
+
+def _with_keyword(names: Sequence[str], role: _Role) -> list[str]:
+    """List those of the names that hold one of the role's keywords."""
+    return [name for name in names if re.search(role.keywords, name, re.IGNORECASE)]
 
 
 def select_y_and_phi(y_file: ArrayFile, phi_file: ArrayFile, hints: Hints) -> tuple[str, str]:
@@ -193,9 +252,10 @@ def _by_shape(
     what is wrong with it.
     """
     candidates = _arrays_among(file, [name for name in fitting if name != partner])
-    with_keyword = [name for name in candidates if re.search(role.keywords, name, re.IGNORECASE)]
     if candidates:
-        return _choose(file, role, with_keyword or candidates, partner=partner)
+        candidates = _with_keyword(candidates, role) or candidates
+        real = [name for name in candidates if not file.variables[name].is_complex]
+        return _choose(file, role, real or candidates, partner=partner)
     others = [name for name in file.variables if name != partner]
     others = _arrays_among(file, others) or others
     if len(others) == 1:

@@ -20,6 +20,7 @@ from ...names import ORDERS
 from ...runtime.compiling import opaque
 from ...runtime.precision import convert, matmul
 from ..contract import Operator, Readings, Size, budget
+from ..holography import by_parts
 from .layout import block_grid, from_blocks, part_colours
 from .matrices import designed_matrix, gaussian_matrices
 from .sampling import BlockSampling
@@ -128,6 +129,9 @@ class BlockCS(Operator):
 
         With three channels, x is ``(..., 3, H, W)``.
         """
+        x = checks.as_tensor("x", x, complex_too=True)
+        if x.is_complex():
+            return by_parts(self.forward, x)
         x = checks.tensor("x", x, "..., H, W")
         if 0 in x.shape[-2:]:
             raise ValueError(f"x must have at least one pixel, got shape {tuple(x.shape)}")
@@ -147,6 +151,9 @@ class BlockCS(Operator):
 
         ``size`` is ``(H, W)``, and by default that of the whole grid of blocks.
         """
+        y = checks.as_tensor("y", y, complex_too=True)
+        if y.is_complex():
+            return by_parts(lambda part: self.adjoint(part, size), y)
         y, (height, width) = self.check(y, size)
         blocks = matmul(y, convert(self.masks.flatten(1), y))
         if self.channels > 1:

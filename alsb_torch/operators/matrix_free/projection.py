@@ -1,5 +1,6 @@
 """Fitting images to readings with nothing but products with A and Aᵀ."""
 
+import math
 from typing import TYPE_CHECKING
 
 import torch
@@ -17,6 +18,13 @@ if TYPE_CHECKING:
 _SMOOTHNESS = 0.02  # small enough to keep the fit, and large enough to fill gaps in a few steps
 _USUAL_SLOPE = 0.06  # the difference between neighbouring pixels, for images in [0, 1]
 START_STEPS = 16  # of conjugate gradients; each carries a value one pixel further into a gap
+
+# An operator whose projection takes more steps than this is ill-conditioned.
+_EASY_STEPS = 4
+# From a good guess, a correction with the ridge λ takes ``_STEPS_AT_UNIT_RIDGE / √λ`` steps, since
+# the steps go by the root of the condition number. That earns 1.3 dB on a blur without noise,
+_STEPS_AT_UNIT_RIDGE = 0.4
+_LEAST_STEPS = 3  # over always taking so many
 
 
 def roughness(images: Tensor) -> Tensor:
@@ -44,6 +52,7 @@ class MatrixFreeProjection(Projection):
         self._y = y
         self._gain = sampling.gain
         self._steps = sampling.conditioning.steps
+        self.is_ill_conditioned = self._steps > _EASY_STEPS
         self._noise = noise_std / self._gain
         self._ridge = (self._noise / ROUGH_ERROR) ** 2
 
@@ -52,11 +61,13 @@ class MatrixFreeProjection(Projection):
         target = self._back_projected_residual(image)
         if self._steps == 0:  # AᵀA leaves the target as it is
             return target / (1 + self._ridge) if self._ridge else target
+        return self._solve(target, self._ridge, self._steps)
 
-        def system(change: Tensor) -> Tensor:
-            return self._normal(change).add(change, alpha=self._ridge)
-
-        return solve(system, target, batch=len(self._y), steps=self._steps)
+    def refine(self, image: Tensor, ridge: float, guess: Tensor) -> Tensor:
+        wanted = _STEPS_AT_UNIT_RIDGE / math.sqrt(ridge) if ridge else math.inf
+        steps = max(round(min(wanted, self._steps)), _LEAST_STEPS)
+        unsolved = self._back_projected_residual(image + guess).add(guess, alpha=-ridge)
+        return guess + self._solve(unsolved, ridge, steps)
 
     def start(self) -> Tensor:
         """Return ``Aᵀy`` if the sampling asks for no steps, or else minimise ‖y − Ax‖² + ε‖∇x‖².
@@ -69,12 +80,24 @@ class MatrixFreeProjection(Projection):
         weight = _SMOOTHNESS + (self._noise / _USUAL_SLOPE) ** 2
 
         def system(images: Tensor) -> Tensor:
-            return self._normal(images).add(roughness(images), alpha=weight)
+            rough = roughness(self.signal.weigh_roughness(images))
+            return self._normal(images).add(rough, alpha=weight)
 
         # Smoothness says nothing of the mean, which would converge last, so it is fitted first.
+        # A complex image has a phase, and its mean is no guess for the pixels that no coil sees.
         flat = self._flat_fit()
+        if self.signal.is_complex:
+            flat = torch.zeros_like(flat)
         target = self._back_projected_residual(flat)
         return flat + solve(system, target, batch=len(self._y), steps=steps)
+
+    def _solve(self, target: Tensor, ridge: float, steps: int) -> Tensor:
+        """Return ``(AᵀA + ridge · I)⁻¹ target``, as far as so many steps get."""
+
+        def system(change: Tensor) -> Tensor:
+            return self._normal(change).add(change, alpha=ridge)
+
+        return solve(system, target, batch=len(self._y), steps=steps)
 
     def _flat_fit(self) -> Tensor:
         """Return the constant images that fit best: their level is ``⟨y, A1⟩ / ‖A1‖²``."""

@@ -53,6 +53,8 @@ class MatrixFreeSampling(Sampling):
         self._like = like.new_empty(0, dtype=torch.promote_types(like.dtype, torch.float32))
         self.channels = channels
         self.signal = signal
+        self.is_complex = signal.is_complex
+        self.family = signal.family
         self._known_conditioning = conditioning
         self.start_steps = start_steps
         self.is_light = is_light

@@ -1,0 +1,63 @@
+"""White and the noise of complex images, which have no black, no offset and no sign.
+
+White is the peak magnitude of the linear start. The noise shows in the readings that a smooth image
+hardly reaches: in MRI, the outermost samples of k-space.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..kernels.choice import Backend
+from ..operators.contract import Readings
+from ..operators.noise import white_noise
+from ..signals.complex import from_parts
+from .sketch import ASSUMED_NOISE
+
+_FINEST_SHARE = 0.05  # of the readings
+_PROBES = 3  # images of noise, over which each reading's response is summed
+_SMOOTH_FREQUENCY = 0.35  # cycles a pixel, at which the Gaussian that smooths a probe falls to 1/e
+# The finest readings show the noise only if their coarseness is at most this share of the whole
+# spectrum's. Random patterns have no such readings.
+_MOST_COARSENESS = 0.3
+
+
+def peak_magnitude(readings: Readings, backend: Backend) -> float:
+    """Return the largest magnitude in the linear start, or 1 if that is black."""
+    sampling, y = readings
+    scale = float(y.abs().max())
+    if not scale:
+        return 1.0
+    projection = sampling.project((y / scale).float(), ASSUMED_NOISE * sampling.gain, backend)
+    return scale * float(from_parts(projection.start()).abs().max()) or 1.0
+
+
+def noise_in_finest_readings(readings: Readings) -> float | None:
+    """Return the σ of the readings of the finest detail, or None if there are none such.
+
+    A reading's coarseness is the energy of its response to smooth noise, over that to the same
+    noise when white. Readings that respond to neither, such as the gaps of a mask, do not count.
+    """
+    sampling, y = readings
+    like = y.new_empty(0, dtype=torch.float32)
+    down, across = (torch.fft.fftfreq(length, device=y.device) for length in sampling.size)
+    window = torch.exp(-(down[:, None] ** 2 + across**2) / _SMOOTH_FREQUENCY**2)
+
+    def energies(seed: int) -> Tensor:
+        """Return ``(2, M)``: the squared responses to white noise, and to that noise smoothed."""
+        white = white_noise((sampling.channels, *sampling.size), like, seed)
+        smooth = torch.fft.ifft2(torch.fft.fft2(white) * window).real
+        return sampling.measure(torch.cat([white, smooth])).square()
+
+    of_white, of_smooth = torch.stack([energies(seed) for seed in range(_PROBES)]).sum(0)
+    (live,) = (of_white > 1e-10 * of_white.max()).nonzero(as_tuple=True)
+    coarseness = of_smooth[live] / of_white[live]
+    finest = live[coarseness.argsort()[: math.ceil(_FINEST_SHARE * len(live))]]
+
+    # Some readings look fine by chance, so a fresh probe decides.
+    of_white, of_smooth = energies(seed=_PROBES)[:, finest].sum(1)
+    if of_smooth > _MOST_COARSENESS * window.square().mean() * of_white:
+        return None
+    # Unlike a median, the mean magnitude does not stick to the steps of quantised readings.
+    return float(y[:, finest].abs().mean()) * math.sqrt(math.pi / 2)

@@ -1,0 +1,187 @@
+"""MRI as a scanner measures it: a complex image, through one coil or several."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .. import checks
+from ..runtime.precision import no_autocast, working_dtype
+from ..signals.complex import COMPLEX, from_parts, to_parts
+from ..signals.contract import Signal
+from .coils import NoCalibrationError, espirit
+from .masks import checked_mask
+from .whole import WholeImage, as_complex, as_real
+
+_PLANE = (-2, -1)
+
+
+class KSpaceCS(WholeImage):
+    """``y = mask · F(maps · x)``, from complex ``(..., H, W)`` to ``(..., coils, H, W)``.
+
+    F is the centred, orthonormal Fourier transform of BART and fastMRI: the zero frequency and the
+    image's origin are both at ``[H // 2, W // 2]``. Whatever y holds outside the mask is ignored.
+    Noise is measured by the root mean square of its complex values.
+
+    Args:
+        mask: ``(H, W)``, centred.
+        maps: ``(coils, H, W)``, the coils' sensitivities. None stands for one coil that sees all
+            pixels alike.
+
+    >>> op = KSpaceCS(torch.eye(4))
+    >>> op(torch.full((4, 4), 1j)).imag[0, 2].round()
+    tensor([0., 0., 4., 0.])
+    """
+
+    channels = 2
+    smoothing = 2  # the low frequencies are measured, so these steps mainly find the scale
+    mask: Tensor  # (H, W), boolean
+    picks: Tensor  # the flat indices of the samples that it takes, in an unshifted spectrum
+    places: Tensor  # and of the same samples in a centred one
+    # The maps with their origin at [0, 0], as (coils, H, W, 2). A complex buffer would lose its
+    # imaginary part in ``op.to(torch.float64)``.
+    shifted_maps: Tensor | None
+
+    def __init__(self, mask: Tensor, maps: Tensor | None = None) -> None:
+        mask = checked_mask(mask)
+        _warn_if_unshifted(mask)
+        super().__init__((mask.shape[0], mask.shape[1]))
+        self.register_buffer("mask", mask)
+        if maps is not None:
+            maps = torch.view_as_real(torch.fft.ifftshift(_checked_maps(maps, mask), _PLANE))
+        self.register_buffer("shifted_maps", maps)
+        self._index()
+        self.register_load_state_dict_post_hook(_index_again)
+
+    @classmethod
+    def from_kspace(cls, kspace: Tensor) -> "KSpaceCS":
+        """Return the operator that measured centred k-space, ``(coils, H, W)`` or ``(H, W)``.
+
+        The mask is where any coil is not zero. The maps of several coils are ESPIRiT's, from the
+        fully sampled middle.
+        """
+        kspace = checks.as_tensor("kspace", kspace, complex_too=True).detach()
+        if not kspace.is_complex() or kspace.ndim not in (2, 3):
+            raise ValueError(
+                "kspace must be one complex slice, (coils, H, W) or (H, W); got "
+                f"{kspace.dtype} of shape {tuple(kspace.shape)}"
+            )
+        if not checks.finite("kspace", as_real(kspace)):
+            raise ValueError("kspace must hold samples, but is all zeros")
+        kspace = kspace.reshape(-1, *kspace.shape[-2:])
+        mask = (kspace != 0).any(0)
+        if len(kspace) == 1:
+            return cls(mask)
+        try:
+            with no_autocast(kspace.device):
+                return cls(mask, espirit(kspace, mask))
+        except NoCalibrationError as error:
+            raise NoCalibrationError(f"{error}; use KSpaceCS(mask, maps)") from None
+
+    @property
+    def maps(self) -> Tensor | None:
+        """The coils' sensitivities, ``(coils, H, W)``, or None."""
+        if self.shifted_maps is None:
+            return None
+        return torch.fft.fftshift(torch.view_as_complex(self.shifted_maps), _PLANE)
+
+    @property
+    def coils(self) -> int:
+        """The number of coils."""
+        return 1 if self.shifted_maps is None else len(self.shifted_maps)
+
+    @property
+    def signal(self) -> Signal:
+        return COMPLEX
+
+    @property
+    def subrate(self) -> float:
+        """The share of k-space that the mask takes."""
+        return len(self.picks) / math.prod(self.size)
+
+    def has_real_readings(self, like: Tensor) -> bool:
+        return False
+
+    def measure(self, images: Tensor) -> Tensor:
+        coil_images = torch.fft.ifftshift(from_parts(images), _PLANE)[:, None]
+        if self.shifted_maps is not None:
+            coil_images = coil_images * torch.view_as_complex(self.shifted_maps)
+        return _take(torch.fft.fft2(coil_images, norm="ortho"), self.picks)
+
+    def spread(self, readings: Tensor) -> Tensor:
+        # ``_fill`` divides by the √2 of ``as_real``, whereas the adjoint multiplies by it.
+        coil_images = torch.fft.ifft2(self._fill(2 * readings, self.picks), norm="ortho")
+        if self.shifted_maps is not None:
+            coil_images = coil_images * torch.view_as_complex(self.shifted_maps).conj()
+        return to_parts(torch.fft.fftshift(coil_images.sum(1), _PLANE))
+
+    def pack(self, readings: Tensor) -> Tensor:
+        """Return centred k-space ``(batch, coils, H, W)``, with zeros outside the mask."""
+        return self._fill(readings, self.places)
+
+    def unpack(self, y: Tensor) -> tuple[Tensor, tuple[int, ...]]:
+        shape = (self.coils, *self.size)
+        if self.coils == 1 and y.ndim == 2:
+            y = y[None]
+        if not y.is_complex() or tuple(y.shape[-3:]) != shape:
+            message = (
+                f"y must be complex, of shape (..., {', '.join(map(str, shape))}); got {y.dtype} "
+                f"of shape {tuple(y.shape)}"
+            )
+            if self.coils == 1 and y.is_complex() and tuple(y.shape[-2:]) == self.size:
+                message += ". Several coils need maps, and a batch of one coil y[..., None, :, :]"
+            raise ValueError(message)
+        return _take(y.reshape(-1, *shape), self.places), y.shape[:-3]
+
+    def extra_repr(self) -> str:
+        return f"size={self.size}, coils={self.coils}, subrate={self.subrate:.3g}"
+
+    def _fill(self, readings: Tensor, indices: Tensor) -> Tensor:
+        """Undo :func:`_take`, with zeros for the other samples."""
+        samples = as_complex(readings).unflatten(1, (self.coils, -1))
+        spectra = samples.new_zeros(len(samples), self.coils, math.prod(self.size))
+        spectra.index_copy_(2, indices, samples)
+        return spectra.unflatten(2, self.size)
+
+    def _index(self) -> None:
+        """Set ``picks``, ``places`` and ``count`` from the mask."""
+        picks = torch.fft.ifftshift(self.mask).flatten().nonzero()[:, 0]
+        centred = torch.arange(self.mask.numel(), device=picks.device).view(self.size)
+        places = torch.fft.ifftshift(centred).flatten()[picks]
+        self.register_buffer("picks", picks, persistent=False)
+        self.register_buffer("places", places, persistent=False)
+        self.count = 2 * self.coils * len(picks)
+
+
+def _take(spectra: Tensor, indices: Tensor) -> Tensor:
+    """Return ``(batch, coils, H, W)`` at these flat indices, as real ``(batch, count)``."""
+    return as_real(spectra.flatten(2).index_select(2, indices)).flatten(1)
+
+
+def _index_again(op: KSpaceCS, _: object) -> None:
+    """Follow a mask that ``load_state_dict`` has changed. Pickles refer to this by its name."""
+    op._index()
+
+
+def _checked_maps(maps: Tensor, mask: Tensor) -> Tensor:
+    """Return a user's maps as complex numbers on the mask's device, if they have its size."""
+    maps = checks.as_tensor("maps", maps, complex_too=True)
+    if maps.ndim != 3 or maps.shape[1:] != mask.shape or not len(maps):
+        height, width = mask.shape
+        raise ValueError(
+            f"maps must have shape (coils, {height}, {width}), as the mask; got {tuple(maps.shape)}"
+        )
+    maps = maps.to(mask.device, working_dtype(maps.real).to_complex())
+    if not checks.finite("maps", as_real(maps)) and not maps.is_meta:
+        raise ValueError("maps must see something, got all zeros")
+    return maps
+
+
+def _warn_if_unshifted(mask: Tensor) -> None:
+    """Warn if a boolean mask seems to have its zero frequency at ``[0, 0]``."""
+    height, width = mask.shape
+    if mask[0, 0] and not mask[height // 2, width // 2]:
+        checks.warn(
+            "the mask holds [0, 0] but not the middle, so it looks unshifted, and the image's mean "
+            "is not measured. If so, pass torch.fft.fftshift(mask), and shift y alike"
+        )

@@ -1,0 +1,77 @@
+"""Complex images, such as a scanner's or a hologram's.
+
+The phase of such an image is mostly smooth. Once that is taken out, nearly all detail lies in the
+real part, and the imaginary part needs few measurements.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .contract import Signal
+
+# The smooth phase is that of the image's lowest so many frequencies along each axis, under a Hann
+# window. Taking it out earns 0.25 dB on real scans.
+_PHASE_BAND = 24
+
+
+def to_parts(images: Tensor) -> Tensor:
+    """Turn complex ``(batch, H, W)`` into real ``(batch · 2, H, W)``: real, imaginary, real, …"""
+    return torch.stack([images.real, images.imag], 1).flatten(0, 1)
+
+
+def from_parts(parts: Tensor) -> Tensor:
+    """Undo :func:`to_parts`."""
+    real, imaginary = parts.unflatten(0, (-1, 2)).unbind(1)
+    return torch.complex(real, imaginary)
+
+
+def low_pass(images: Tensor, band: int) -> Tensor:
+    """Filter complex ``(..., H, W)`` by a Hann window, ``band`` frequencies wide on each axis."""
+    windows = []
+    for length in images.shape[-2:]:
+        cycles = torch.fft.fftfreq(
+            length, 1 / length, dtype=images.real.dtype, device=images.device
+        )
+        half_turns = (cycles / band).clamp(-0.5, 0.5)
+        windows.append(torch.cos(torch.pi * half_turns) ** 2)
+    return torch.fft.ifft2(torch.fft.fft2(images) * torch.outer(*windows))
+
+
+@dataclass(frozen=True, eq=False)
+class Complex(Signal):
+    """Every two images are the real and the imaginary part of one.
+
+    The planes are the two parts of that image over its smooth phase.
+
+    Attributes:
+        phase: complex ``(batch, H, W)`` of magnitude 1.
+    """
+
+    phase: Tensor | complex = 1
+    is_intensity = False
+    final_error = 6 / 255  # a scan's finest detail is mostly not recovered; this earns 0.05 dB
+    family = "kspace"
+    is_complex = True
+
+    def fitted_to(self, estimate: Tensor) -> "Complex":
+        smooth = low_pass(from_parts(estimate), _PHASE_BAND)
+        return Complex(smooth.masked_fill(smooth == 0, 1).sgn())
+
+    def to_planes(self, images: Tensor) -> Tensor:
+        return to_parts(from_parts(images) * self._opposite_phase)
+
+    def to_images(self, planes: Tensor) -> Tensor:
+        return to_parts(from_parts(planes) * self.phase)
+
+    def pool(self, energies: Tensor) -> Tensor:
+        means = energies.unflatten(0, (-1, 2)).mean(1)
+        return means.repeat_interleave(2, 0)
+
+    @property
+    def _opposite_phase(self) -> Tensor | complex:
+        return self.phase.conj() if isinstance(self.phase, Tensor) else self.phase.conjugate()
+
+
+COMPLEX = Complex()
