@@ -194,5 +194,6 @@ def test_demosaicing_uses_joint_colour():
         for plane, mask in zip(y[0], physics.mask[0], strict=True)
     ]
     assert (
-        psnr(ALSBReconstructor("fast")(y, physics), COLOUR) > psnr(torch.stack(apart), COLOUR) + 2
+        psnr(ALSBReconstructor("fast")(y, physics), COLOUR)
+        > psnr(torch.stack(apart), COLOUR[0]) + 2
     )

@@ -13,7 +13,7 @@ from ..kernels.choice import Backend
 from ..operators.contract import Readings
 from ..operators.noise import white_noise
 from ..signals.complex import from_parts
-from .sketch import ASSUMED_NOISE
+from .sketch import ASSUMED_NOISE, root_mean_square
 
 _FINEST_SHARE = 0.05  # of the readings
 _PROBES = 3  # images of noise, over which each reading's response is summed
@@ -61,3 +61,20 @@ def noise_in_finest_readings(readings: Readings) -> float | None:
         return None
     # Unlike a median, the mean magnitude does not stick to the steps of quantised readings.
     return float(y[:, finest].abs().mean()) * math.sqrt(math.pi / 2)
+
+
+def misfit(readings: Readings, backend: Backend) -> float:
+    """Return the root mean square by which the least-squares image misses the readings.
+
+    An error of the operator, such as coil maps that cannot hold a folded object, must count as
+    noise. An ill-conditioned fit would otherwise magnify it into stripes.
+    """
+    sampling, y = readings
+    scale = float(y.abs().max()) or 1.0
+    y = (y / scale).float()
+    projection = sampling.project(y, 0.0, backend)
+    if not projection.is_ill_conditioned:
+        return 0.0
+    images = projection.correction(y.new_zeros(len(y) * sampling.channels, *sampling.size))
+    misses = (y - sampling.measure(images))[y != 0]
+    return scale * root_mean_square(misses) if len(misses) else 0.0

@@ -13,7 +13,7 @@ from ..operators.contract import Readings
 from ..operators.holography import PART_SCALE, PartsSampling
 from ..solvers.repair import repair
 from ..solvers.units import Calibration
-from .complex_image import noise_in_finest_readings, peak_magnitude
+from .complex_image import misfit, noise_in_finest_readings, peak_magnitude
 from .masks import MaskReadings
 from .runs.search import Faults, survey_run
 from .sketch import Levels, Sketch, levels
@@ -135,8 +135,9 @@ def _survey_complex(readings: Readings, known: Known, backend: str) -> Survey:
     units = replace(found.calibration, black=0.0, white=white, bounded=known.white is not None)
     if noise_std is None:
         noise_std = noise_in_finest_readings(sound)
-    if noise_std is None:
-        noise_std = WholeReadings(sound, offset=0.0, backend=kernels).noise_std(units)
+        if noise_std is None:
+            noise_std = WholeReadings(sound, offset=0.0, backend=kernels).noise_std(units)
+        noise_std = max(noise_std, misfit(sound, kernels))
     return Survey(replace(units, noise_std=noise_std), explained=found.explained)
 
 

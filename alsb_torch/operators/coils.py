@@ -18,6 +18,7 @@ _WINDOW_SIDE = 6  # samples
 _RANK_CUT = 0.02  # singular values below this share of the largest are noise
 _NEAR_ONE = 0.9
 _POWER_STEPS = 4
+_RIM = 1.5  # in units of the resolution that the middle of k-space gives
 _BAND_ENTRIES = 2**19  # of the pixels' matrices are made at a time, which then stay in the cache
 
 
@@ -111,9 +112,20 @@ def _projection_kernels(middle: Tensor) -> Tensor:
 
 
 def _smooth_coil_images(kspace: Tensor, band: int) -> Tensor:
-    """Return each coil's image from the lowest frequencies. They lie close to the maps."""
+    """Return each coil's image from the lowest frequencies. They lie close to the maps.
+
+    The blur wraps around, and would mix the maps of opposite edges where the object touches both.
+    So the rim repeats the pixels inside it. Both edges' maps are eigenvectors there, and power
+    iteration stays with the one from which it starts.
+    """
     spectra = torch.fft.ifftshift(kspace, (-2, -1))
-    return torch.fft.fftshift(low_pass(torch.fft.ifft2(spectra), band), (-2, -1))
+    images = torch.fft.fftshift(low_pass(torch.fft.ifft2(spectra), band), (-2, -1))
+    for axis in (1, 2):
+        length = images.shape[axis]
+        rim = round(_RIM * length / band)
+        inside = torch.arange(length, device=images.device).clamp(rim, length - 1 - rim)
+        images = images.index_select(axis, inside)
+    return images
 
 
 def _leading_eigenvectors(kernels: Tensor, guess: Tensor) -> Tensor:

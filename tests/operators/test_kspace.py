@@ -53,10 +53,10 @@ def test_the_calibration_region_is_the_sampled_middle():
 
 @pytest.mark.parametrize("scale", [1e-7, 1e5])
 def test_auto_finds_the_scale_and_the_noise(scale):
-    y = scan(HEAD, noise=0.05) * MASK * scale
+    y = scan(HEAD, noise=0.1) * MASK * scale
     found = alsb.calibrate(y, alsb.KSpaceCS.from_kspace(y))
     assert found.white / scale == pytest.approx(float(HEAD.abs().max()), rel=0.25)
-    assert found.noise_std / scale == pytest.approx(0.05, rel=0.25)
+    assert found.noise_std / scale == pytest.approx(0.1, rel=0.25)
 
 
 def test_several_coils_beat_one_which_beats_zero_filling():
@@ -67,6 +67,22 @@ def test_several_coils_beat_one_which_beats_zero_filling():
         scores.append(magnitude_psnr(result, HEAD.abs()))
     zero_filled = magnitude_psnr(root_sum_of_squares(y), HEAD.abs())
     assert zero_filled + 2 < scores[0] < scores[1] - 4
+
+
+def test_an_object_that_touches_every_edge_is_not_striped():
+    x = with_phase(0.3 + photo(96, 80, 70, 90))
+    y = scan(x, coils=8) * lines(x.shape, step=3, middle=24)
+    result = alsb.recover(y, alsb.KSpaceCS.from_kspace(y), preset="fast", **AUTO)
+    assert magnitude_psnr(result, x.abs()) > 30
+
+
+def test_maps_that_do_not_fit_count_as_noise():
+    y = scan(HEAD, coils=8) * MASK
+    maps = coil_maps(8, SIZE)
+    right, wrong = (
+        alsb.calibrate(y, alsb.KSpaceCS(MASK, each)) for each in (maps, maps.roll(1, 0))
+    )
+    assert wrong.noise_std > 3 * right.noise_std
 
 
 def test_a_preset_is_the_same_by_name_and_by_value_and_a_changed_one_is_obeyed():
