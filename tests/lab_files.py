@@ -22,7 +22,7 @@ def arrays_in(path, limits=None, **options):
     with open_arrays(path, check, lambda note: None, **options) as file:
         for name, variable in file.variables.items():
             if variable.shape:
-                array = file.load(name, check)
+                array = file.load(name, check, complex_too=True)
                 assert array.shape == variable.shape, name
                 arrays[name] = array.tolist()
     return arrays

@@ -51,7 +51,9 @@ class Complex(Signal):
 
     phase: Tensor | complex = 1
     is_intensity = False
-    final_error = 6 / 255  # a scan's finest detail is mostly not recovered; this earns 0.05 dB
+    # A scan's finest detail is mostly not recovered. Each of these earns 0.05 dB.
+    final_error = 6 / 255
+    error_in_sigmas = 1.8
     family = "kspace"
     is_complex = True
 

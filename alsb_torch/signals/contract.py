@@ -18,6 +18,8 @@ class Signal(ABC):
         is_intensity: whether every value lies between black and white, so that it may be clamped.
         final_error: the root mean square error that a finished estimate is taken to have, where
             white is 1. Noise of this level halves its last move onto the measurements.
+        error_in_sigmas: that of a prior's estimate, as a multiple of its σ. The u step of an
+            ill-conditioned operator weighs the noise against it.
         family: which settings the presets stand for; see ``config.resolve``.
         is_complex: whether users hold each two images as one of complex numbers.
     """
@@ -25,6 +27,7 @@ class Signal(ABC):
     sigma_factor = 1.0
     is_intensity = True
     final_error = 2 / 255
+    error_in_sigmas = 1.5
     family = "picture"
     is_complex = False
 

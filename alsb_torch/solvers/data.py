@@ -22,9 +22,9 @@ from torch import Tensor
 from ..config import STATED_SUBRATE, Schedule
 from ..operators.contract import ROUGH_ERROR, Projection, Sampling
 
-# With an ill-conditioned operator, the prior's estimate is taken to be wrong by so many σ,
-_ERROR_IN_SIGMAS = 1.5
-_ERROR_IN_NOISE = 0.4  # and by this share of the noise, which earns 0.4 dB in noisy tomography
+# With an ill-conditioned operator, an estimate is also taken to be wrong by this share of the
+# noise. That earns 0.4 dB in noisy tomography.
+_ERROR_IN_NOISE = 0.4
 
 
 def _noise_at_prior(noise: float, subrate: float) -> float:
@@ -102,7 +102,7 @@ class DataTerm:
         """
         if guess is None:
             return self.solve(target, mu + self.weight_for(self.ridge(sigma)))
-        ridge = mu + self._inner_ridge(_ERROR_IN_SIGMAS * sigma)
+        ridge = mu + self._inner_ridge(self.projection.signal.error_in_sigmas * sigma)
         return target + self.projection.refine(target, ridge, guess)
 
     def ridge(self, sigma: float) -> float:

@@ -27,6 +27,7 @@ def test_groups_links_and_records(path):
         "masks": (Y > 2).tolist(),
         "log/t": [1, 2],
         "log/volts": [2.5, 3.5],
+        "z": (1j * Y).tolist(),
     }
 
 

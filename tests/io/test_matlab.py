@@ -82,7 +82,7 @@ def test_fields_after_objects_and_text_are_found(path):
     thing = scipy.io.matlab.MatlabObject(np.array([(Y,)], [("inner", object)]), "Thing")
     fields = {"thing": thing, "z": 1j * Y, "nest": cells({"a": Y}, "text"), "y": Y}
     scipy.io.savemat(path, {"data": fields})
-    assert arrays_in(path) == {"data.y": Y.tolist()}
+    assert arrays_in(path) == {"data.y": Y.tolist(), "data.z": (1j * Y).tolist()}
 
 
 def test_a_compressed_struct_is_checked_before_it_is_inflated(path, monkeypatch):
@@ -120,7 +120,7 @@ def test_a_damaged_struct_spoils_nothing_else(path, damaged):
 def test_version_4(path):
     variables = {"y": Y, "n": np.int16([[1, -2]]), "s": csc_matrix(Y), "t": "text", "z": 1j * Y}
     scipy.io.savemat(path, variables, format="4")
-    assert arrays_in(path) == {"y": Y.tolist(), "n": [[1, -2]], "s": Y.tolist()}
+    assert arrays_in(path) == {"y": Y.tolist(), "n": [[1, -2]], "s": Y.tolist(), "z": (1j * Y).tolist()}
     path.write_bytes(struct.pack(">5i", 1000, 2, 3, 0, 2) + b"y\0" + Y.T.astype(">f8").tobytes())
     assert arrays_in(path) == {"y": Y.tolist()}
 

@@ -45,6 +45,7 @@ def test_a_checkpoint_is_flattened(save):
         **{f"kinds.{index}": X.tolist() for index in range(len(kinds))},
         "7": (X > 0).tolist(),
         "size": [96, 128],
+        "z": (1j * X).tolist(),
         "rows": [X[0].tolist()] * 2,
     }
     assert load(path, "epoch") == 3
