@@ -19,8 +19,10 @@ _SMOOTHNESS = 0.02  # small enough to keep the fit, and large enough to fill gap
 _USUAL_SLOPE = 0.06  # the difference between neighbouring pixels, for images in [0, 1]
 START_STEPS = 16  # of conjugate gradients; each carries a value one pixel further into a gap
 
-# An operator whose projection takes more steps than this is ill-conditioned.
-_EASY_STEPS = 4
+# An operator whose projection takes more steps than this is ill-conditioned. Random masks take up
+# to so many, and lose 0.5 dB if they are treated as such.
+_EASY_STEPS = 9
+_EASY_STEPS_OF_COILS = 2  # of complex images: several coils are ill-conditioned, but settle sooner
 # From a good guess, a correction with the ridge λ takes ``_STEPS_AT_UNIT_RIDGE / √λ`` steps, since
 # the steps go by the root of the condition number. That earns 1.3 dB on a blur without noise,
 _STEPS_AT_UNIT_RIDGE = 0.4
@@ -52,7 +54,8 @@ class MatrixFreeProjection(Projection):
         self._y = y
         self._gain = sampling.gain
         self._steps = sampling.conditioning.steps
-        self.is_ill_conditioned = self._steps > _EASY_STEPS
+        easy_steps = _EASY_STEPS_OF_COILS if self.signal.is_complex else _EASY_STEPS
+        self.is_ill_conditioned = self._steps > easy_steps
         self._noise = noise_std / self._gain
         self._ridge = (self._noise / ROUGH_ERROR) ** 2
 
