@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from .operators.linear import LinearCS
     from .operators.pixels import PixelCS
     from .operators.scrambled import ScrambledCS
+    from .operators.snapshot import SnapshotCS
     from .progress import Progress
     from .recovery import ALSB, calibrate, recover
     from .solvers.units import Calibration
@@ -45,6 +46,7 @@ __all__ = [
     "PixelCS",
     "Progress",
     "ScrambledCS",
+    "SnapshotCS",
     "calibrate",
     "ksvd",
     "metrics",
@@ -65,6 +67,7 @@ _HOMES = {
     "PixelCS": "operators.pixels",
     "Progress": "progress",
     "ScrambledCS": "operators.scrambled",
+    "SnapshotCS": "operators.snapshot",
     "calibrate": "recovery",
     "ksvd": "sparse.ksvd",
     "omp": "sparse.omp",

@@ -94,9 +94,11 @@ class Groups(Schedule):
 
     Attributes:
         scales: pairs of a patch size and the patches in a group. The iterations take them in turn.
+            Two more numbers give a patch's frames in a clip, and the stride of the references.
         growth: the last of several sizes is multiplied by ``(0.25 / subrate) ** growth``.
         guests: for each member, so many patches of a shrunken copy help to find the basis.
-        radius: how far from its reference patch a member may lie.
+        radius: how far from its reference patch a member may lie, or in a clip from the match in
+            the neighbouring frame.
         rematch: how many times a scale uses one matching.
         sharpness: how abruptly a group's weak components are cut off.
         keep: the share of the first stage's result in the final one; their errors differ.
@@ -108,7 +110,7 @@ class Groups(Schedule):
     relaxation: float = 1.5
     momentum: float = 0.5
     average: float = 0.4
-    scales: tuple[tuple[int, int], ...] = ((4, 22), (7, 34))
+    scales: tuple[tuple[int, ...], ...] = ((4, 22), (7, 34))
     growth: float = 0.25
     guests: float = 0.54
     radius: int = 23
@@ -119,9 +121,11 @@ class Groups(Schedule):
     def __post_init__(self) -> None:
         super().__post_init__()
         scales = self.scales if isinstance(self.scales, tuple) else ()
-        if not scales or not all(isinstance(pair, tuple) and len(pair) == 2 for pair in scales):
+        if not scales or not all(isinstance(one, tuple) and len(one) in (2, 4) for one in scales):
             raise ValueError(f"scales must be a tuple of (size, members), got {self.scales!r}")
-        for side, members in scales:
+        for side, members, *in_clip in scales:
+            for number in in_clip:
+                checks.integer("a depth or a stride in scales", number, 1)
             checks.integer("a patch size in scales", side, 2)
             checks.integer("the members in scales", members, 1)
         checks.integer("radius", self.radius, 1)
@@ -147,6 +151,7 @@ class Config(Schedule):
         clamp: whether D∘α and the result are kept within ``[0, data_range]``.
         patch_size: the side of a patch. None takes a given dictionary's, or else 8, 7 or 6: the
             more detail the operator sees, the smaller. Between 7 and 6 it changes during the run.
+        depth: the frames that a patch of a clip spans, unless a dictionary is given.
         stride: the distance between patches.
         coarse: the share of first iterations in which that distance is one more.
         shift: whether the patch grid moves from one iteration to the next.
@@ -174,6 +179,7 @@ class Config(Schedule):
     mu: float = 0.0025
     clamp: bool = True
     patch_size: int | None = None
+    depth: int = 2
     stride: int = 2
     coarse: float = 0.1
     shift: bool = True
@@ -200,6 +206,7 @@ class Config(Schedule):
         checks.number("coarse", self.coarse, high=1)
         if self.patch_size is not None:
             checks.integer("patch_size", self.patch_size, 2)
+        checks.integer("depth", self.depth, 1)
         checks.integer("sweeps", self.sweeps, 0)
         checks.integer("atoms", self.atoms, 1)
         checks.integer("max_atoms", self.max_atoms, 1)
@@ -283,6 +290,7 @@ _SCAN_GROUPS = Groups(
 # Each family of signals, and the presets that differ for it.
 _FAMILIES: dict[str, dict[str, Config]] = {
     "picture": {},
+    "video": {},
     "kspace": {
         "fast": replace(_SCAN, iterations=12, sigma=(28.0, 8.0), coarse=0.4, atoms=256),
         "balanced": _SCAN,

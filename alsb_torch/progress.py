@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from .priors.dictionary import pad_atoms
@@ -21,7 +22,8 @@ class Progress:
         iteration: the number of the iteration just done, from 1.
         iterations: how many there are.
         dictionary: ``(..., atoms, patch_size²)``, one for each image. A complex image has two, on
-            one more axis: for the real and the imaginary part, once its smooth phase is out.
+            one more axis: for the real and the imaginary part, once its smooth phase is out. A
+            clip has one, whose atoms may span several frames.
         backend: the back end that codes the patches.
         calibrations: what was given or found for each image, with the leading axes flattened.
             Colours that are measured together share one.
@@ -84,6 +86,10 @@ class Reporter:
         dictionaries = [dictionary for dictionary in found if dictionary is not None]
         if not dictionaries:
             return self.runs[0].start.new_empty(*self.inputs.leading, 0, 0)
+        if self.runs[0].priors[0].context.frames > 1:
+            length = max(dictionary.shape[2] for dictionary in dictionaries)
+            clips = torch.cat([F.pad(each, (0, length - each.shape[2])) for each in dictionaries])
+            return clips.reshape(*self.inputs.leading[:-1], *clips.shape[1:])
         side = math.isqrt(max(dictionary.shape[2] for dictionary in dictionaries))
         padded = [pad_atoms(dictionary, side) for dictionary in dictionaries]
         batch = padded[0] if len(padded) == 1 else torch.cat(padded)

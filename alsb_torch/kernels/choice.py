@@ -124,11 +124,14 @@ class Backend:
         """
         searched = padded if request.source is None else request.source
         _, height, width = searched.shape
+        width //= request.grid.frames
         side = request.grid.patch_size
         places_down = min(request.radius, height - side) + 1
         places_across = min(request.radius, width - side) + 1
-        request = request._replace(members=min(request.members, places_down * places_across))
-        return self._run("matching", padded.device, (request.radius,), padded.detach(), request)
+        candidates = places_down * places_across * request.searched_frames
+        request = request._replace(members=min(request.members, candidates))
+        sizes = (request.radius, request.searched_frames)
+        return self._run("matching", padded.device, sizes, padded.detach(), request)
 
     def filter_groups(self, padded: Tensor, corners: Tensor, request: FilteringRequest) -> Tensor:
         """Lower each group's rank; return the ``(batch, 2, H, W)`` sums of patches and weights."""

@@ -1,7 +1,8 @@
 """What goes into a kernel and what comes out, and the rules that all back ends share.
 
 Shapes are written with ``batch`` images, each with its own dictionary of ``atoms`` rows and ``n``
-signals of ``d`` items. A patch of ``side × side`` pixels is a signal with ``d = side²``.
+signals of ``d`` items. A patch of ``side × side`` pixels is a signal with ``d = side²``, times its
+depth in a clip. To a kernel, a clip is one wide image: see ``PatchGrid``.
 """
 
 from dataclasses import dataclass
@@ -19,6 +20,10 @@ MIN_CUT = 1e-5
 # A *cautious* pursuit treats its smallest steps as mostly noise. Both are shares of the tolerance.
 LEAST_GAIN = 0.15  # it stops before an atom that would lower the residual by less; earns 0.05 dB
 DAMPING = 0.018  # it halves a step of this energy (see damp); earns 0.07 dB at 10 %
+
+# In a clip, a patch is sought in at most so many frames, which keeps the time linear in their number,
+SEARCHED_FRAMES = 8
+_FARTHEST_CENTRE = 3  # and the search is centred within so many radii of it
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,18 +109,38 @@ class CodedImage(NamedTuple):
 class MatchingRequest(NamedTuple):
     """A request to find the patches that are nearest to each patch of a grid.
 
+    In a clip, the search goes from the patch's own frame to the later ones, and then to the earlier
+    ones. In each it is centred on the nearest patch of the frame before, and so follows motion.
+
     Attributes:
         grid: where the reference patches lie.
-        radius: how far a match may lie from its reference, in pixels along each axis.
+        radius: how far a match may lie from the centre of the search, in pixels along each axis.
         members: the number of matches for each reference.
         source: ``(batch, h, w)``, the padded image at another scale, in which to search around the
             places that :func:`centres` gives. With None, the padded image itself is searched.
+            Only a still has one.
     """
 
     grid: PatchGrid
     radius: int
     members: int
     source: Tensor | None = None
+
+    @property
+    def searched_frames(self) -> int:
+        """In how many frames a match may begin. They are the nearest to its reference's."""
+        return min(self.grid.frames - self.grid.depth + 1, SEARCHED_FRAMES)
+
+    @property
+    def drift(self) -> int:
+        """How far the centre of the search may move from the reference, along each axis."""
+        return min(self.searched_frames - 1, _FARTHEST_CENTRE) * self.radius
+
+    def frame_order(self, own: int) -> list[int]:
+        """Return the frames that are searched for a patch that begins in ``own``, in turn."""
+        count = self.searched_frames
+        first = min(max(own - count // 2, 0), self.grid.frames - self.grid.depth + 1 - count)
+        return [*range(own, first + count), *range(own - 1, first - 1, -1)]
 
 
 class Guests(NamedTuple):
@@ -135,16 +160,16 @@ class FilteringRequest(NamedTuple):
 
     Attributes:
         grid: where the reference patches lie.
-        radius: that of the search that found the groups.
+        reach: how far a member may lie from its reference, in pixels along each axis.
         cuts: ``(batch, rows, columns)``, the squared singular value below which a group's
             components are removed.
         sharpness: the number of steps that make the cut more abrupt.
-        window: ``(side, side)``, the weight of each pixel of a member in the sums.
+        window: ``(side, side)``, the weight of each pixel of a member in the sums, in each frame.
         guests: further rows for each group, if any.
     """
 
     grid: PatchGrid
-    radius: int
+    reach: int
     cuts: Tensor
     sharpness: int
     window: Tensor

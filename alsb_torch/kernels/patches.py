@@ -1,6 +1,7 @@
 """Overlapping patches: the paper's Rₖ and its transpose (equations 3 and 4)."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -41,8 +42,8 @@ class Signals(NamedTuple):
     """Signals that are read where they lie, such as the patches of an image, without a copy.
 
     Attributes:
-        view: ``(batch, rows, columns, height, width)``. Signal number ``row · columns + column``
-            of an image is ``view[image, row, column]``, flattened.
+        view: ``(batch, rows, layers, columns, depth, height, width)``. An image's signals are
+            numbered along the first three axes of these six, and their items along the others.
         centred: whether each signal's mean is subtracted when it is read.
     """
 
@@ -52,13 +53,14 @@ class Signals(NamedTuple):
     @classmethod
     def listed(cls, rows: Tensor) -> "Signals":
         """Return ``(batch, n, d)`` rows as signals, with their means."""
-        return cls(rows[:, None, :, None], centred=False)
+        return cls(rows[:, None, None, :, None, None], centred=False)
 
     def take(self, numbers: Tensor) -> Tensor:
         """Return the ``(batch, k, d)`` signals that have these ``(batch, k)`` numbers."""
-        columns = self.view.shape[2]
-        images = torch.arange(len(self.view), device=self.view.device)[:, None]
-        signals = self.view[images, numbers // columns, numbers % columns].flatten(2)
+        batch, _, layers, columns = self.view.shape[:4]
+        images = torch.arange(batch, device=self.view.device)[:, None]
+        lines = numbers // columns
+        signals = self.view[images, lines // layers, lines % layers, numbers % columns].flatten(2)
         if self.centred:
             return signals - signals.mean(-1, keepdim=True)
         return signals
@@ -76,32 +78,63 @@ class PatchGrid:
     >>> torch.equal(grid.crop(grid.fold(patches) / grid.fold(torch.ones_like(patches))), image)
     True
 
+    A clip is one padded image too, with its frames side by side. A patch then takes the same square
+    from ``depth`` neighbouring frames. The patches that begin in one frame are a *layer*, and a row
+    of the grid runs through all layers. So whatever works on rows serves stills and clips alike.
+
     Attributes:
-        size: the image's height and width.
+        size: a frame's height and width.
         patch_size: the side of a patch.
         stride: the distance between neighbouring patches.
         offset: how far above and how far left of the image the grid starts.
+        frames: of a clip; 1 for a still.
+        depth: the frames that a patch spans.
+        frame_stride: the frames from one layer to the next. The last layer ends with the clip.
     """
 
     size: tuple[int, int]
     patch_size: int
     stride: int
     offset: tuple[int, int] = (0, 0)
+    frames: int = 1
+    depth: int = 1
+    frame_stride: int = 1
 
     def _count(self, axis: int) -> int:
-        """Return the fewest patches that reach the image's far edge along an axis."""
+        """Return the fewest patches that reach a frame's far edge along an axis."""
         uncovered = max(0, self.size[axis] + self.offset[axis] - self.patch_size)  # by the first
         return 1 + (uncovered + self.stride - 1) // self.stride
 
-    @property
+    @cached_property
     def rows(self) -> int:
         """The number of patches down the image."""
         return self._count(0)
 
+    @cached_property
+    def frame_columns(self) -> int:
+        """The number of patches across one frame."""
+        return self._count(1)
+
+    @cached_property
+    def layers(self) -> tuple[int, ...]:
+        """The frame in which each layer begins."""
+        last = self.frames - self.depth
+        return (*range(0, last, self.frame_stride), last)
+
     @property
     def columns(self) -> int:
-        """The number of patches across the image."""
-        return self._count(1)
+        """The number of patches in a row, over all layers."""
+        return len(self.layers) * self.frame_columns
+
+    @property
+    def frame_width(self) -> int:
+        """The width of one frame in the padded image."""
+        return self.extent(self.frame_columns)
+
+    @property
+    def patch_pixels(self) -> int:
+        """The number of pixels in a patch."""
+        return self.depth * self.patch_size**2
 
     def extent(self, patches: int) -> int:
         """Return the number of pixels that so many neighbouring patches span."""
@@ -112,37 +145,62 @@ class PatchGrid:
         return slice(start * self.stride, self.extent(stop))
 
     def pad(self, image: Tensor) -> Tensor:
-        """Extend ``(batch, H, W)`` to exactly what the grid covers."""
+        """Extend ``(batch · frames, H, W)`` to exactly what the grid covers: ``(batch, h, w)``."""
         height, width = self.size
         top, left = self.offset
         bottom = self.extent(self.rows) - height - top
-        right = self.extent(self.columns) - width - left
-        return mirror(image, top=top, bottom=bottom, left=left, right=right)
+        right = self.frame_width - width - left
+        return self._side_by_side(mirror(image, top=top, bottom=bottom, left=left, right=right))
 
     def crop(self, padded: Tensor) -> Tensor:
         """Return the image's own part of a padded one: the inverse of :meth:`pad`."""
         height, width = self.size
         top, left = self.offset
-        return padded[..., top : top + height, left : left + width]
+        if self.frames == 1:
+            return padded[..., top : top + height, left : left + width]
+        return self.apart(padded)[..., top : top + height, left : left + width].flatten(0, 1)
+
+    def apart(self, padded: Tensor) -> Tensor:
+        """View a padded image, or a band of it, as ``(batch, frames, h, w)``."""
+        return padded.unflatten(2, (self.frames, -1)).transpose(1, 2)
+
+    def _side_by_side(self, frames: Tensor) -> Tensor:
+        """Turn ``(batch · frames, h, w)`` into ``(batch, h, frames · w)``."""
+        if self.frames == 1:
+            return frames
+        return frames.unflatten(0, (-1, self.frames)).transpose(1, 2).flatten(2)
 
     def windows(self, padded: Tensor) -> Tensor:
-        """View a padded image, or a band of it, as ``(batch, rows, columns, side, side)``."""
-        strips = padded.unfold(1, self.patch_size, self.stride)
-        return strips.unfold(2, self.patch_size, self.stride)
+        """View the patches of a padded image, or of a band of it, as ``Signals`` has them.
+
+        There is a layer for each frame in which a patch can begin, whatever ``frame_stride`` is.
+        """
+        layers = padded.unflatten(2, (self.frames, -1)).unfold(2, self.depth, 1)
+        strips = layers.unfold(1, self.patch_size, self.stride)
+        return strips.unfold(3, self.patch_size, self.stride)
 
     def signals(self, padded: Tensor) -> Signals:
         """Return the mean-free patches of a padded image, or of a band of it, without a copy."""
         return Signals(self.windows(padded), centred=True)
 
     def unfold(self, padded: Tensor) -> Tensor:
-        """Return Rₖx for all k: the ``(batch, patches, side²)`` of a padded image or a band."""
-        return self.windows(padded).flatten(3).flatten(1, 2)
+        """Return Rₖx for all k: the ``(batch, patches, pixels)`` of a padded image or a band."""
+        return self.windows(padded).flatten(4).flatten(1, 3)
 
     def fold(self, patches: Tensor) -> Tensor:
         """Return Σₖ Rₖᵀxₖ, the patches added up in their places: the adjoint of :meth:`unfold`."""
-        rows = patches.shape[1] // self.columns
-        size = (self.extent(rows), self.extent(self.columns))
-        return F.fold(patches.mT, size, self.patch_size, stride=self.stride)[:, 0]
+        batch, count, pixels = patches.shape
+        rows = count // self.columns
+        size = (self.extent(rows), self.frame_width)
+        by_layer = patches.reshape(batch, rows, -1, self.frame_columns, pixels).transpose(1, 2)
+        by_layer = by_layer.reshape(-1, rows * self.frame_columns, pixels)
+        folded = F.fold(by_layer.mT, size, self.patch_size, stride=self.stride)
+        if self.depth == 1:
+            return self._side_by_side(folded[:, 0])
+        frames = patches.new_zeros(batch, self.frames, *size)
+        for later, slabs in enumerate(folded.unflatten(0, (batch, -1)).unbind(2)):
+            frames[:, later : later + slabs.shape[1]] += slabs
+        return self._side_by_side(frames.flatten(0, 1))
 
 
 def taper(side: int, strength: float, like: Tensor) -> Tensor:

@@ -2,8 +2,9 @@
 
 - ``contract.py`` says what the rest of the package may ask of an operator. Read it first.
 - ``whole.py`` meets that contract for any pair of functions A and Aᵀ, by way of ``matrix_free/``.
-  ``scrambled.py``, ``hadamard.py``, ``fourier.py``, ``pixels.py`` and ``linear.py`` each give such
-  a pair.
+  ``scrambled.py``, ``hadamard.py``, ``fourier.py``, ``kspace.py``, ``pixels.py``, ``snapshot.py``
+  and ``linear.py`` each give such a pair. ``coils.py`` finds the maps for ``kspace.py``.
+- ``holography.py`` lets any real operator take complex images.
 - ``blocks/`` meets it for one matrix on every block, which it factors.
 
 To add an operator, subclass ``WholeImage`` in a new file; its docstring has an example. If
@@ -16,9 +17,17 @@ from .fourier import FourierCS
 from .hadamard import HadamardCS
 from .pixels import PixelCS
 from .scrambled import ScrambledCS
+from .snapshot import SnapshotCS
 
 # The operators that a measurement file can hold. Each has a ``kind`` and a ``describe``.
-STORABLE: tuple[type[Operator], ...] = (BlockCS, FourierCS, HadamardCS, PixelCS, ScrambledCS)
+STORABLE: tuple[type[Operator], ...] = (
+    BlockCS,
+    FourierCS,
+    HadamardCS,
+    PixelCS,
+    ScrambledCS,
+    SnapshotCS,
+)
 
 
 def built_in(kind: str) -> type[Operator]:

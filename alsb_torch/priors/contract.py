@@ -23,6 +23,7 @@ class Context:
             which is higher for one that is made for images. It costs two projections.
         noise: the noise in the measurements, as if the operator had a gain of 1.
         texture: by how much σ² should be multiplied, place by place.
+        frames: how many consecutive planes are one clip, whose patches may span them.
     """
 
     start: Tensor
@@ -31,6 +32,7 @@ class Context:
     probe_subrate: Callable[[], float]
     noise: float
     texture: Texture
+    frames: int = 1
 
     @classmethod
     def for_denoising(cls, planes: Tensor, backend: Backend) -> "Context":
@@ -70,7 +72,7 @@ class Prior(ABC):
     def __call__(self, planes: Tensor, sigma: float) -> Tensor:
         """Return ``(planes, H, W)`` without their noise, whose standard deviation is ``sigma``.
 
-        On this scale white is 1. Each plane is cleaned alone, and the input is left as it is.
+        On this scale white is 1. Each plane, or clip, is cleaned alone. The input is left as it is.
         """
 
     @property

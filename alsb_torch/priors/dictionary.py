@@ -34,7 +34,7 @@ class DictionaryPrior(Prior):
 
     Each call cuts the planes into overlapping patches, codes each without its mean by OMP to the
     squared residual ``(RESIDUAL · side · σ)²``, and averages the approximations. Each plane has its
-    own dictionary D, which K-SVD improves in every call.
+    own dictionary D, which K-SVD improves in every call. The frames of a clip share one.
 
     Attributes:
         frozen: after a call that autograd recorded, that call's map with the dictionaries and each
@@ -52,12 +52,14 @@ class DictionaryPrior(Prior):
         super().__init__(settings, context)
         planes = context.start
         self._sizes = patch_sizes(settings, context)
+        self._depth = 1
         if isinstance(settings.dictionary, str):
-            first = overcomplete_dct(self._sizes.first, settings.atoms)
+            self._depth = min(settings.depth, context.frames)
+            first = overcomplete_dct(self._sizes.first, settings.atoms, self._depth)
         else:
             first = settings.dictionary.detach()
         first, _ = unit_atoms(convert(first, planes))
-        self._first_atoms = first.expand(len(planes), -1, -1)
+        self._first_atoms = first.expand(len(planes) // context.frames, -1, -1)
         self._use(self._first_atoms, self._sizes.first)
         self.backend = for_sizes(context.backend, planes, len(first), self._max_atoms)
         self._texture_at = lru_cache(maxsize=4)(context.texture.at)  # the grids recur
@@ -71,7 +73,7 @@ class DictionaryPrior(Prior):
         grid = self._grid(planes)
         self._iteration += 1
         padded = grid.pad(planes.detach())
-        tol = (RESIDUAL * self._side * sigma) ** 2
+        tol = self._depth * (RESIDUAL * self._side * sigma) ** 2
 
         if settings.learns and settings.sweeps:
             self._atoms = self._learn_anew(padded, tol)
@@ -107,6 +109,8 @@ class DictionaryPrior(Prior):
     @property
     def dictionary(self) -> Tensor:
         """``(planes, atoms, side²)`` for the first side: atoms that have shrunk get a rim."""
+        if self._side == self._sizes.first:
+            return self._atoms
         return pad_atoms(self._atoms, self._sizes.first)
 
     def _use(self, atoms: Tensor, side: int) -> None:
@@ -131,12 +135,20 @@ class DictionaryPrior(Prior):
             stride = min(stride + 1, self._side)
         offset = shifted_offset(self._iteration, stride) if settings.shift else (0, 0)
         _, height, width = planes.shape
-        return PatchGrid((height, width), self._side, stride=stride, offset=offset)
+        return PatchGrid(
+            size=(height, width),
+            patch_size=self._side,
+            stride=stride,
+            offset=offset,
+            frames=self.context.frames,
+            depth=self._depth,
+        )
 
     def _learn_anew(self, padded: Tensor, tol: float) -> Tensor:
         """Return what K-SVD learns from the first dictionary, on evenly spaced patches."""
         count, height, width = padded.shape
-        grid = PatchGrid((height, width), self._side, stride=1)
+        frames = self.context.frames
+        grid = PatchGrid((height, width // frames), self._side, 1, frames=frames, depth=self._depth)
         available = grid.rows * grid.columns
         wanted = min(available, self.settings.training_patches)
         numbers = torch.arange(wanted, device=padded.device) * available // wanted
@@ -163,7 +175,7 @@ def _average(
     """Return D∘α, each pixel's weighted mean over its patches and, by ``blend``, the source."""
     if blend:
         return (grid.crop(sums) + blend * source) / (grid.crop(weights) + blend)
-    return grid.crop(sums) / grid.crop(weights)
+    return grid.crop(sums / weights)
 
 
 def _refit_patches(

@@ -29,12 +29,17 @@ GUEST_REACH = 0.65  # it is searched over this share of the radius, which is 0.4
 _USUAL_SUBRATE = 0.25  # at which sizes are as stated
 _LEAST_SUBRATE = 0.02  # below which they change no further
 
+_FRAME_STRIDE = 2  # in a clip, references begin in every second frame
+_LEAST_WEIGHT = 1e-6  # with which a pixel keeps its value, as no group may reach it between those
+
 
 class _Scale(NamedTuple):
-    """The side of a patch, and the patches in a group."""
+    """The side of a patch, the patches in a group, a patch's frames, and the references' stride."""
 
     side: int
     members: int
+    depth: int
+    stride: int
 
 
 class _Matches(NamedTuple):
@@ -49,12 +54,13 @@ class GroupPrior(Prior):
     """Removes the weak principal components of each group of similar patches.
 
     A reference patch and its nearest neighbours are the rows of a matrix. Noise of level σ gives
-    that matrix singular values up to ``σ (√rows + side)``. The components below this are removed,
+    that matrix singular values up to ``σ (√rows + √pixels)``. The components below this are removed,
     and the members are averaged back into the image. *Guests*, the nearest patches in a shrunken
     copy, add rows: an edge looks the same at a smaller scale, but its errors do not.
 
     The reference patches just tile the image. Their grid shifts from call to call, and the
-    averaging of the iterations makes up for the overlap that is saved.
+    averaging of the iterations makes up for the overlap that is saved. In a clip the members come
+    from neighbouring frames, and there are no guests.
 
     Attributes:
         frozen: the last call's map, with its groups and their guests held fixed. The gradient is
@@ -73,7 +79,7 @@ class GroupPrior(Prior):
         # The fewer the measurements, the blurrier the estimate, and the smaller a sharp copy is.
         # That earns 0.02 dB at 4 %.
         self._zooms = [zoom ** (scarcity**0.5) for zoom in ZOOMS]
-        self._guide = context.start.detach()
+        self._guide = (context.start.detach(), context.start.detach())  # an output and its input
         self._kept_matches: dict[int, _Matches] = {}  # for each scale, if they are used again
         self._iteration = 0
         self.frozen: Callable[[Tensor], Tensor] | None = None
@@ -82,12 +88,14 @@ class GroupPrior(Prior):
         grid, matches = self._next_groups(planes)
         padded = grid.pad(planes.detach())
         request = self._filtering(padded, grid, matches, sigma=sigma)
-        result = _average(grid, self.backend.filter_groups(padded, matches.members, request))
-        self._guide = result.lerp(planes.detach(), GUIDE_INPUT)
+        result = _average(
+            grid, self.backend.filter_groups(padded, matches.members, request), padded
+        )
+        self._guide = (result, planes.detach())
 
         def frozen(source: Tensor) -> Tensor:
-            totals = REFERENCE.filter_groups(grid.pad(source), matches.members, request)
-            return _average(grid, totals)
+            source = grid.pad(source)
+            return _average(grid, REFERENCE.filter_groups(source, matches.members, request), source)
 
         self.frozen = frozen
         return gradients.attach(result, frozen, planes)
@@ -100,10 +108,17 @@ class GroupPrior(Prior):
         turn, scale_number = divmod(self._iteration, len(self._scales))
         matching_number, earlier_uses = divmod(turn, self.settings.rematch)
         self._iteration += 1
-        side, members = self._scales[scale_number]
+        side, members, depth, stride = self._scales[scale_number]
         _, height, width = planes.shape
-        offset = scattered_offset(matching_number, side)
-        grid = PatchGrid((height, width), side, stride=side, offset=offset)
+        grid = PatchGrid(
+            size=(height, width),
+            patch_size=side,
+            stride=stride,
+            offset=scattered_offset(matching_number, stride),
+            frames=self.context.frames,
+            depth=min(depth, self.context.frames),
+            frame_stride=_FRAME_STRIDE,
+        )
         if earlier_uses:
             return grid, self._kept_matches[scale_number]
         zoom = self._zooms[matching_number % len(self._zooms)]
@@ -115,11 +130,11 @@ class GroupPrior(Prior):
     def _match(self, grid: PatchGrid, count: int, zoom: float) -> _Matches:
         """Find each reference patch's ``count`` nearest in the guide, and its guests."""
         radius = self.settings.radius
-        guide = grid.pad(self._guide)
+        guide = grid.pad(torch.lerp(*self._guide, GUIDE_INPUT))
         members = self.backend.match(guide, MatchingRequest(grid, radius, count))
         guest_count = round(self.settings.guests * count)
         size = (round(zoom * guide.shape[1]), round(zoom * guide.shape[2]))
-        if not guest_count or min(size) < grid.patch_size:
+        if not guest_count or grid.frames > 1 or min(size) < grid.patch_size:
             return _Matches(members)
         search = MatchingRequest(
             grid=grid,
@@ -138,11 +153,12 @@ class GroupPrior(Prior):
         if matches.guests is not None:
             rows += matches.guests.shape[-1]
             guests = Guests(_shrunken(padded, matches.shrunken_size), matches.guests)
-        noise_singular_value = sigma * (rows**0.5 + grid.patch_size)
+        noise_singular_value = sigma * (rows**0.5 + grid.patch_pixels**0.5)
         line = taper(grid.patch_size, TAPER, padded)
+        search = MatchingRequest(grid, self.settings.radius, rows)
         return FilteringRequest(
             grid=grid,
-            radius=self.settings.radius,
+            reach=search.radius + search.drift,
             cuts=self.context.texture.at(grid) * noise_singular_value**2,
             sharpness=self.settings.sharpness,
             window=torch.outer(line, line),
@@ -152,10 +168,12 @@ class GroupPrior(Prior):
 
 def _grown_scales(settings: Groups, scarcity: float) -> list[_Scale]:
     """Return the scales. Fewer measurements need larger patches, so the last of several grows."""
-    scales = [_Scale(side, members) for side, members in settings.scales]
-    if len(scales) > 1:
-        side = round(scales[-1].side * scarcity**settings.growth)
-        scales[-1] = _Scale(max(side, 2), scales[-1].members)
+    scales = []
+    for number, (side, members, *in_clip) in enumerate(settings.scales, 1):
+        if number == len(settings.scales) > 1:
+            side = max(round(side * scarcity**settings.growth), 2)
+        depth, stride = in_clip or (1, side)
+        scales.append(_Scale(side, members, depth=depth, stride=min(stride, side)))
     return scales
 
 
@@ -165,6 +183,10 @@ def _shrunken(planes: Tensor, size: tuple[int, int]) -> Tensor:
     return small.lerp(blur(small), -SHARPENING)
 
 
-def _average(grid: PatchGrid, totals: Tensor) -> Tensor:
-    """Divide the sums of the filtered patches by those of their weights: ``(planes, 2, H, W)``."""
-    return grid.crop(totals[:, 0]) / grid.crop(totals[:, 1])
+def _average(grid: PatchGrid, totals: Tensor, padded: Tensor) -> Tensor:
+    """Divide the sums of the filtered patches by those of their weights: ``(batch, 2, H, W)``."""
+    sums, weights = totals.unbind(1)
+    if grid.frames > 1:
+        sums = sums.add(padded, alpha=_LEAST_WEIGHT)
+        weights = weights + _LEAST_WEIGHT
+    return grid.crop(sums / weights)

@@ -59,6 +59,7 @@ def patch_sizes(config: Config, context: Context) -> PatchSizes:
 
     # Only atoms that are kept and improved can be cut down on the way.
     can_shrink = side == 7 and config.stride <= 6 and config.learns and not config.sweeps
+    can_shrink = can_shrink and context.frames == 1
     share_at_seven = (thresholds.six - subrate) / (thresholds.six - thresholds.shrinking)
     if not can_shrink or share_at_seven >= 1:
         return PatchSizes(side)

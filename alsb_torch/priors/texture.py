@@ -45,12 +45,15 @@ class Texture:
         return cls(planes.new_ones(count, 1, 1), (height, width))
 
     def at(self, grid: PatchGrid) -> Tensor:
-        """Return the ``(planes, rows, columns)`` factors at the middles of a grid's patches."""
+        """Return the ``(batch, rows, columns)`` factors at the middles of a grid's patches."""
         factors = self.factors
-        for axis, count in enumerate((grid.rows, grid.columns)):
+        for axis, count in enumerate((grid.rows, grid.frame_columns)):
             first = grid.patch_size // 2 - grid.offset[axis]
             end = first + count * grid.stride
             middles = torch.arange(first, end, grid.stride, device=factors.device)
             cells = middles.clamp_(0, grid.size[axis] - 1) // self.cell[axis]
             factors = factors.index_select(axis + 1, cells)
-        return factors
+        if grid.frames == 1:
+            return factors
+        clips = factors.unflatten(0, (-1, grid.frames))
+        return torch.cat([clips[:, frame] for frame in grid.layers], 2)

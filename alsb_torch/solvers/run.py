@@ -124,6 +124,7 @@ class Run:
             probe_subrate=partial(probe_subrate, self._problem),
             noise=self._problem.data.noise,
             texture=self._texture if stage.schedule.by_texture else Texture.even(planes),
+            frames=signal.frames,
         )
         return stage.prior(stage.schedule, context)
 

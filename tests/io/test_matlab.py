@@ -120,7 +120,12 @@ def test_a_damaged_struct_spoils_nothing_else(path, damaged):
 def test_version_4(path):
     variables = {"y": Y, "n": np.int16([[1, -2]]), "s": csc_matrix(Y), "t": "text", "z": 1j * Y}
     scipy.io.savemat(path, variables, format="4")
-    assert arrays_in(path) == {"y": Y.tolist(), "n": [[1, -2]], "s": Y.tolist(), "z": (1j * Y).tolist()}
+    assert arrays_in(path) == {
+        "y": Y.tolist(),
+        "n": [[1, -2]],
+        "s": Y.tolist(),
+        "z": (1j * Y).tolist(),
+    }
     path.write_bytes(struct.pack(">5i", 1000, 2, 3, 0, 2) + b"y\0" + Y.T.astype(">f8").tobytes())
     assert arrays_in(path) == {"y": Y.tolist()}
 

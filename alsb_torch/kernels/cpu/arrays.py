@@ -9,6 +9,7 @@ import torch
 from numpy.typing import DTypeLike, NDArray
 from torch import Tensor
 
+from ..patches import PatchGrid
 from .simd import LANES
 
 Array = NDArray[Any]
@@ -64,6 +65,15 @@ def with_margins(images: Sequence[Array], spare_rows: int = 0) -> Array:
         pixels[top : top + height, :width] = image
         top += height
     return pixels
+
+
+def line_offsets(grid: PatchGrid, pitch: int) -> Array:
+    """Return how far each line of a patch lies from its corner, in rows of ``pitch`` pixels.
+
+    A patch has ``side`` lines in each of its frames.
+    """
+    slabs = np.arange(grid.depth) * grid.frame_width
+    return np.add.outer(slabs, np.arange(grid.patch_size) * pitch).ravel()
 
 
 def as_batch(arrays: Sequence[Array]) -> Tensor:

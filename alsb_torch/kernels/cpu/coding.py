@@ -20,7 +20,16 @@ import numpy as np
 from torch import Tensor
 
 from ..contract import CodedImage, CodingRequest, Proposal
-from .arrays import Array, aligned_empty, aligned_zeros, as_batch, round_up, with_margins
+from ..patches import PatchGrid
+from .arrays import (
+    Array,
+    aligned_empty,
+    aligned_zeros,
+    as_batch,
+    line_offsets,
+    round_up,
+    with_margins,
+)
 from .bands import Bands, make_bands, merge, run_on_threads
 from .jit import Kernel, helper
 from .learning import make_usages, record_usage, update_dictionary
@@ -55,6 +64,15 @@ _PATCHES_PER_BAND = 1500  # on average: enough to outweigh clearing and adding a
 _ROUNDING_MARGIN = 1.000001
 
 
+class _Geometry(NamedTuple):
+    """Where the patches lie in the pixels."""
+
+    stride: int
+    lefts: Array  # (columns,): the left edge of each patch in a row of the grid
+    slabs: Array  # (depth,): the distance from there to the same edge in each of its frames
+    line_offsets: Array  # (depth × side,): and from its corner to each of its lines
+
+
 class _Patches(NamedTuple):
     """What is given for each patch of the grid, and what is found. Results start as zeros."""
 
@@ -69,7 +87,7 @@ class _Weighting(NamedTuple):
 
     by_count: Array  # (max_atoms + 1,): wₚ for each number of atoms
     taper: Array  # (side,)
-    window: Array  # (side, side padded with zeros to whole vectors)
+    window: Array  # (depth × side, side padded with zeros to whole vectors)
 
 
 class _RowMemory(NamedTuple):
@@ -95,16 +113,18 @@ def _sum_columns(pixels: Array, top: int, side: int, lines: Array) -> None:
 
 
 @helper
-def _extract(pixels: Array, corner: int, side: int, mean: float, signal: Array) -> float:
+def _extract(
+    pixels: Array, corner: int, offsets: Array, side: int, mean: float, signal: Array
+) -> float:
     """Copy the patch at the flat offset ``corner``, less its mean, and return its energy.
 
-    Whole vectors are stored, so zeros run up to ``LANES`` entries past ``signal[: side * side]``.
+    Whole vectors are stored, so zeros run up to ``LANES`` entries past the signal's end.
     """
     means = splat(pixels, mean)
     squares = splat(pixels, 0)
-    for y in range(side):
+    for y in range(len(offsets)):
         for x in range(0, side, LANES):
-            centred = load(pixels, corner + y * pixels.shape[1] + x) - means
+            centred = load(pixels, corner + load_item(offsets, y) + x) - means
             in_patch = keep_first(centred, side - x)
             store(signal, y * side + x, in_patch)
             squares = fma(in_patch, in_patch, squares)
@@ -112,12 +132,14 @@ def _extract(pixels: Array, corner: int, side: int, mean: float, signal: Array) 
 
 
 @helper
-def _add_fit(sums: Array, corner: int, fit: Array, window: Array, weight: float) -> None:
+def _add_fit(
+    sums: Array, corner: int, offsets: Array, side: int, fit: Array, window: Array, weight: float
+) -> None:
     """Add ``weight × window × fit`` to the patch of ``sums`` at the flat offset ``corner``."""
-    side, window_pitch = window.shape
-    for y in range(side):
+    window_pitch = window.shape[1]
+    for y in range(len(offsets)):
         for x in range(0, side, LANES):
-            at = corner + y * sums.shape[1] + x
+            at = corner + load_item(offsets, y) + x
             weights = splat(sums, weight) * load(window, y * window_pitch + x)
             store(sums, at, fma(weights, load(fit, y * side + x), load(sums, at)))
 
@@ -136,7 +158,7 @@ def _add_outer(plane: Array, top: int, taper: Array, line: Array) -> None:
 @Kernel
 def _code_bands(
     pixels: Array,
-    stride: int,
+    geometry: _Geometry,
     tables: Tables,
     limits: Limits,
     weighting: _Weighting,
@@ -153,6 +175,7 @@ def _code_bands(
     band's copy in ``bands``, and into its entry of ``usages``. The last three arguments are this
     thread's working memory.
     """
+    stride, lefts, slabs, offsets = geometry
     tols, counts, cost, indices = patches
     by_count, taper, window = weighting
     means, lines, fit = memory
@@ -178,18 +201,21 @@ def _code_bands(
             queued = 0
             for column in range(columns):
                 # Find the patch's mean, and queue it unless it is flat.
-                left = column * stride
+                left = load_item(lefts, column)
                 total = 0.0
                 squares = 0.0
-                for x in range(left, left + side):
-                    total += load_item(lines, x)
-                    squares += load_item(lines, pitch + x)
-                mean = total * (1 / (side * side))
+                for slab in range(len(slabs)):
+                    first = left + load_item(slabs, slab)
+                    for x in range(first, first + side):
+                        total += load_item(lines, x)
+                        squares += load_item(lines, pitch + x)
+                mean = total * (1 / (len(offsets) * side))
                 means[column] = mean
                 tol = load_item(tols, row * columns + column)
                 if squares * _ROUNDING_MARGIN - total * mean > tol:
                     corner = top * pitch + left
-                    energy = _extract(pixels, corner, side, mean=mean, signal=queue.signals[queued])
+                    signal = queue.signals[queued]
+                    energy = _extract(pixels, corner, offsets, side, mean=mean, signal=signal)
                     store(queue.energies, queued, energy)
                     store(queue.numbers, queued, column)
                     if energy > tol:
@@ -224,17 +250,20 @@ def _code_bands(
                     store(cost, patch, error + tol * used)
                     for k in range(min(used, indices.shape[2])):
                         store(indices, patch * indices.shape[2] + k, pursuit.chosen[k])
-                    corner = top_in_band * pitch + coded_column * stride
-                    _add_fit(sums, corner, fit, window=window, weight=load_item(by_count, used))
+                    corner = top_in_band * pitch + load_item(lefts, coded_column)
+                    weight = load_item(by_count, used)
+                    _add_fit(sums, corner, offsets, side, fit=fit, window=window, weight=weight)
                 queued = 0
 
             # Add the whole row's means and weights: first across, into the lines, and then down.
             clear(lines)
-            for x in range(side):  # in this order, no sum waits for the one before
+            for place in range(len(offsets)):  # in this order, no sum waits for the one before
+                slab, x = divmod(place, side)
+                from_left = load_item(slabs, slab) + x
                 for column in range(columns):
                     used = load_item(counts, row * columns + column)
                     weight = load_item(by_count, used) * taper[x]
-                    at = column * stride + x
+                    at = load_item(lefts, column) + from_left
                     store(lines, at, load_item(lines, at) + weight * means[column])
                     store(lines, pitch + at, load_item(lines, pitch + at) + weight)
             _add_outer(sums, top_in_band, taper, line=lines[0])
@@ -250,7 +279,18 @@ def _make_weighting(request: CodingRequest, dtype: np.dtype) -> _Weighting:
     taper = request.taper.numpy()
     window = np.zeros((side, round_up(side, LANES)), dtype)
     window[:, :side] = taper[:, None] * taper
-    return _Weighting(by_count, taper, window)
+    return _Weighting(by_count, taper, np.tile(window, (request.grid.depth, 1)))
+
+
+def _make_geometry(grid: PatchGrid, pitch: int) -> _Geometry:
+    """Tabulate where a grid's patches lie, in rows of ``pitch`` pixels."""
+    layers = np.array(grid.layers) * grid.frame_width
+    return _Geometry(
+        stride=grid.stride,
+        lefts=np.add.outer(layers, np.arange(grid.frame_columns) * grid.stride).ravel(),
+        slabs=np.arange(grid.depth) * grid.frame_width,
+        line_offsets=line_offsets(grid, pitch),
+    )
 
 
 def _code_image(
@@ -262,7 +302,8 @@ def _code_image(
     pixels = with_margins([padded])
     tables = make_tables(dictionary)
     weighting = _make_weighting(request, dtype)
-    band_count = grid.rows * grid.columns // _PATCHES_PER_BAND
+    geometry = _make_geometry(grid, pixels.shape[1])
+    band_count = grid.rows * grid.frame_columns // _PATCHES_PER_BAND
     bands = make_bands(rows=grid.rows, number=band_count, reach=grid.band, like=pixels)
     usages = make_usages(tables, len(bands.tops))
     shape = (grid.rows, grid.columns)
@@ -283,7 +324,7 @@ def _code_image(
         queue, pursuit = working_memory(tables, request.max_atoms)
         _code_bands(
             pixels=pixels,
-            stride=grid.stride,
+            geometry=geometry,
             tables=tables,
             limits=limits,
             weighting=weighting,

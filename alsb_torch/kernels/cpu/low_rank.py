@@ -21,7 +21,8 @@ import numpy as np
 from torch import Tensor
 
 from ..contract import MIN_CUT, FilteringRequest
-from .arrays import Array, aligned_zeros, as_batch, next_odd, round_up, with_margins
+from ..patches import PatchGrid
+from .arrays import Array, aligned_zeros, as_batch, line_offsets, next_odd, round_up, with_margins
 from .bands import Bands, make_bands, merge, run_on_threads
 from .interleaved import SPARE, invert_cholesky_factor, product
 from .jit import Kernel, routine
@@ -59,6 +60,7 @@ class _GroupShape(NamedTuple):
     """The size of ``X``, and where a patch's pixel lies in it."""
 
     side: int  # of a patch
+    line_offsets: Array  # (depth × side,): from a patch's corner to each of its lines
     rows: int  # the larger of the numbers of patches and of pixels
     columns: int  # the smaller
     member_rows: int  # the members fill X[:member_rows, :member_columns]
@@ -87,12 +89,14 @@ def _gather(
 ) -> None:
     """Copy the patches at ``places`` into ``group``, and move their mean patch to ``mean``."""
     side = shape.side
+    lines = len(shape.line_offsets)
     patches = len(places)
     for patch in range(patches):
-        for y in range(side):
+        for y in range(lines):
+            line_at = load_item(shape.line_offsets, y)
             for x in range(0, side, SHORT):
                 for lane in range(NARROW):
-                    at = load_item(places, patch * NARROW + lane) + y * pixels.shape[1] + x
+                    at = load_item(places, patch * NARROW + lane) + line_at + x
                     store(tile, lane * SHORT, load_short(pixels, at))
                 # What runs past the end of the patch's row is overwritten by the next row.
                 at = patch * shape.next_patch + (y * side + x) * shape.next_pixel
@@ -106,7 +110,7 @@ def _gather(
                         target_pitch=shape.next_pixel,
                     )
 
-    for pixel in range(side * side):
+    for pixel in range(lines * side):
         pixel_at = pixel * shape.next_pixel
         total = splat_narrow(group, 0)
         for patch in range(patches):
@@ -193,12 +197,14 @@ def _add_members(
     Only the members of the groups in the first ``lanes`` are added. ``group`` is overwritten.
     """
     side = shape.side
+    lines = len(shape.line_offsets)
     for member in range(members):
-        for pixel in range(side * side):
+        for pixel in range(lines * side):
             at = member * shape.next_patch + pixel * shape.next_pixel
             kept = load_narrow(group, at) - load_narrow(removed, at)
             store(group, at, kept + load_narrow(mean, pixel * NARROW))
-        for y in range(side):
+        for y in range(lines):
+            line_at = load_item(shape.line_offsets, y)
             for x in range(0, side, SHORT):
                 at = member * shape.next_patch + (y * side + x) * shape.next_pixel
                 for lane in range(0, NARROW, SHORT):
@@ -213,7 +219,7 @@ def _add_members(
                 share = load_short(window, y * window.shape[1] + x)
                 for lane in range(lanes):
                     values = keep_first(load_short(tile, lane * SHORT), side - x)
-                    at = load_item(places, member * NARROW + lane) + y * sums.shape[1] + x
+                    at = load_item(places, member * NARROW + lane) + line_at + x
                     store(sums, at, fma(share, values, load_short(sums, at)))
                     store(weights, at, load_short(weights, at) + share)
 
@@ -231,7 +237,7 @@ def _filter_bands(
     """Claim bands until none is left, and add their filtered groups into their copies.
 
     ``pixels`` is the padded image above the guests' image, from ``with_margins``. ``window`` is
-    ``(side, side padded with zeros to short vectors)``: the weights of a member's pixels.
+    ``(lines, side padded with zeros to short vectors)``: the weights of a member's pixels.
     """
     group, removed, weak, square, augmented, mean, tile, cuts, places = memory
     _, columns, members = groups.corners.shape
@@ -294,12 +300,13 @@ def _row_length(columns: int) -> int:
     return next_odd(columns + SHORT)
 
 
-def _group_shape(side: int, members: int, patches: int) -> _GroupShape:
+def _group_shape(grid: PatchGrid, pitch: int, members: int, patches: int) -> _GroupShape:
     """Lay a group out with a patch in each row, or in each column if that makes ``S`` smaller."""
-    pixels = side * side
+    pixels = grid.patch_pixels
     if patches >= pixels:
         return _GroupShape(
-            side=side,
+            side=grid.patch_size,
+            line_offsets=line_offsets(grid, pitch),
             rows=patches,
             columns=pixels,
             member_rows=members,
@@ -308,7 +315,8 @@ def _group_shape(side: int, members: int, patches: int) -> _GroupShape:
             next_pixel=NARROW,
         )
     return _GroupShape(
-        side=side,
+        side=grid.patch_size,
+        line_offsets=line_offsets(grid, pitch),
         rows=pixels,
         columns=patches,
         member_rows=pixels,
@@ -330,7 +338,7 @@ def _make_memory(shape: _GroupShape, patches: int, dtype: np.dtype) -> _Memory:
         weak=aligned_zeros(like_weak, dtype),
         square=aligned_zeros(like_weak, dtype),
         augmented=aligned_zeros(twice_as_wide, dtype),
-        mean=aligned_zeros((shape.side**2, NARROW), dtype),
+        mean=aligned_zeros((len(shape.line_offsets) * shape.side, NARROW), dtype),
         tile=aligned_zeros((NARROW, SHORT), dtype),
         cuts=aligned_zeros((NARROW,), dtype),
         places=np.empty((patches, NARROW), np.int64),
@@ -360,16 +368,17 @@ def _filter_image(padded: Array, corners: Array, request: FilteringRequest, imag
     side = grid.patch_size
     members = corners.shape[2]
     patches = members + guest_corners.shape[2]
-    shape = _group_shape(side, members, patches)
-    window = np.zeros((side, round_up(side, SHORT)), padded.dtype)
-    window[..., :side] = request.window.numpy()
+    shape = _group_shape(grid, pixels.shape[1], members=members, patches=patches)
+    window = np.zeros((grid.depth * side, round_up(side, SHORT)), padded.dtype)
+    window[..., :side] = np.tile(request.window.numpy(), (grid.depth, 1))
 
     def reach(start: int, stop: int) -> slice:
         """Return the pixel rows in which the members of these rows of groups can lie."""
         rows = grid.band(start, stop)
-        return slice(max(rows.start - request.radius, 0), min(rows.stop + request.radius, height))
+        return slice(max(rows.start - request.reach, 0), min(rows.stop + request.reach, height))
 
-    band_count = grid.rows * grid.columns // _GROUPS_PER_BAND
+    # A band's copy is higher than the band by twice the reach, so more bands would be mostly that.
+    band_count = min(grid.rows * grid.columns // _GROUPS_PER_BAND, height // request.reach)
     bands = make_bands(rows=grid.rows, number=band_count, reach=reach, like=pixels)
 
     def work() -> None:

@@ -7,6 +7,9 @@ Three steps find the ``members`` nearest:
 2. :func:`_bound` finds a distance within which enough candidates lie, and not many more.
 3. Those within it go on a shortlist, which :func:`_sort_and_cut` sorts.
 
+In a clip there is a window in each frame. Their distances lie one below the other, and the second
+and third step take them as one.
+
 A heap would branch on every candidate, in a way that the processor cannot predict. These steps
 compare whole vectors, and look at single candidates only on the shortlist.
 """
@@ -19,13 +22,14 @@ from torch import Tensor
 
 from ...runtime import threads
 from ..contract import MatchingRequest, centres
-from .arrays import Array, aligned_empty, round_up, with_margins
+from .arrays import Array, aligned_empty, line_offsets, round_up, with_margins
 from .jit import Kernel, routine
 from .simd import (
     LANES,
     at_least,
     count_bits,
     fma,
+    lane_max,
     lane_sum,
     load,
     load_item,
@@ -57,9 +61,14 @@ class _Geometry(NamedTuple):
     side: int  # of a patch
     stride: int  # of the grid of references
     radius: int  # the most that a candidate lies from the window's centre, down or across
+    drift: int  # the most that the centre lies from the first window's
+    frame_width: int  # of the references' image
+    pixel_offsets: Array  # (pixels,): from a patch's corner to each of its pixels
+    frame_orders: Array  # (layers, searched frames): those of each layer, beginning with its own
     source_top: int  # the row of the pixels at which the searched image starts; 0 if it is the same
     source_height: int
-    source_width: int
+    source_width: int  # of one frame
+    source_frames: int
 
 
 class _Shortlist(NamedTuple):
@@ -73,7 +82,13 @@ class _Shortlist(NamedTuple):
 
 @routine
 def _measure(
-    pixels: Array, reference: int, first: int, rows: int, columns: int, side: int, distances: Array
+    pixels: Array,
+    reference: int,
+    first: int,
+    rows: int,
+    columns: int,
+    offsets: Array,
+    distances: Array,
 ) -> None:
     """Fill ``distances[:rows, :columns]`` with the squared distances of a window of candidates.
 
@@ -85,7 +100,7 @@ def _measure(
         first: that of the window's top left candidate.
         rows: of candidates.
         columns: of candidates.
-        side: of a patch.
+        offsets: from a patch's corner to each of its pixels.
         distances: has room for whole tiles, and one row more.
     """
     pitch = pixels.shape[1]
@@ -93,9 +108,8 @@ def _measure(
     for column in range(0, columns, LANES):
         for row in range(0, rows, _TILE_ROWS):
             sum0 = sum1 = sum2 = sum3 = splat(pixels, 0)
-            offset = 0  # of the pixel from its patch's corner
-            x = 0
-            for _ in range(side * side):  # as two short loops, this takes half as long again
+            for pixel in range(len(offsets)):
+                offset = load_item(offsets, pixel)
                 value = splat(pixels, load_item(pixels, reference + offset))
                 at = first + row * pitch + column + offset
                 gap = load(pixels, at) - value
@@ -106,12 +120,6 @@ def _measure(
                 sum2 = fma(gap, gap, sum2)
                 gap = load(pixels, at + 3 * pitch) - value
                 sum3 = fma(gap, gap, sum3)
-                if x < side - 1:
-                    offset += 1
-                    x += 1
-                else:
-                    offset += pitch - x
-                    x = 0
             at = row * window_pitch + column
             for total in (sum0, sum1, sum2, sum3):
                 store(distances, at, total)
@@ -120,6 +128,20 @@ def _measure(
         for column in range(columns, window_pitch):
             store(distances, row * window_pitch + column, np.inf)
     store(distances, rows * window_pitch, splat(distances, np.inf))
+
+
+@routine
+def _nearest(distances: Array, size: int) -> int:
+    """Return the flat offset of the first least of ``distances.flat[:size]``, or 0 if all are NaN."""
+    least = splat(distances, _FAR)
+    for at in range(0, size, LANES):
+        least = minimum(least, load(distances, at))
+    limit = splat(distances, -lane_max(splat(distances, 0) - least))
+    for at in range(0, size, LANES):
+        mask = at_least(limit, load(distances, at))
+        if mask:
+            return at + lowest_bit(mask)
+    return 0
 
 
 @routine
@@ -194,6 +216,7 @@ def _match_rows(
     start: int,
     stop: int,
     distances: Array,
+    row_corners: Array,
     shortlist: _Shortlist,
     corners: Array,
 ) -> None:
@@ -203,40 +226,70 @@ def _match_rows(
         pixels: the padded image, above the searched one if that is another; from ``with_margins``.
         geometry: where the patches lie in them.
         centres_down: ``(rows,)``, the top of each window's central candidate.
-        centres_across: ``(columns,)``, its left edge.
+        centres_across: ``(columns of a frame,)``, its left edge.
         start: the first row of the grid to do.
         stop: the row after the last.
-        distances: working memory for one window.
+        distances: working memory for one reference's windows.
+        row_corners: working memory, for the corner of the first candidate in each of their rows.
         shortlist: working memory.
         corners: ``(rows, columns, members)``, flat offsets into the searched image.
     """
-    side, stride, radius, source_top, source_height, source_width = geometry
+    side = geometry.side
+    radius = geometry.radius
+    drift = geometry.drift
     _, columns, members = corners.shape
     pitch = pixels.shape[1]
     window_pitch = distances.shape[1]
+    searched_frames = geometry.frame_orders.shape[1]
+    corner_pitch = geometry.source_frames * geometry.source_width
     capacity = len(shortlist.places) - LANES
     for row in range(start, stop):
         for column in range(columns):
-            # Measure the window, which ends at the edges of the searched image.
-            y = load_item(centres_down, row)
-            x = load_item(centres_across, column)
-            top = max(y - radius, 0)
-            left = max(x - radius, 0)
-            window_rows = min(y + radius, source_height - side) + 1 - top
-            window_columns = min(x + radius, source_width - side) + 1 - left
-            _measure(
-                pixels=pixels,
-                reference=(row * pitch + column) * stride,
-                first=(source_top + top) * pitch + left,
-                rows=window_rows,
-                columns=window_columns,
-                side=side,
-                distances=distances,
-            )
-            size = window_rows * window_pitch
+            layer, frame_column = divmod(column, len(centres_across))
+            own = load_item(geometry.frame_orders, layer * searched_frames)
+            reference = (row * pitch + frame_column) * geometry.stride + own * geometry.frame_width
+            home_y = y = load_item(centres_down, row)
+            home_x = x = load_item(centres_across, frame_column)
+            filled = 0  # rows of the distances
+            centre = 0
+            for turn in range(searched_frames):
+                # Measure this frame's window, which ends at the edges of the frame.
+                frame = load_item(geometry.frame_orders, layer * searched_frames + turn)
+                if frame == own - 1:
+                    y = home_y
+                    x = home_x
+                top = max(y - radius, 0)
+                left = max(x - radius, 0)
+                window_rows = min(y + radius, geometry.source_height - side) + 1 - top
+                window_columns = min(x + radius, geometry.source_width - side) + 1 - left
+                left_in_image = frame * geometry.source_width + left
+                window = distances[filled:]
+                _measure(
+                    pixels=pixels,
+                    reference=reference,
+                    first=(geometry.source_top + top) * pitch + left_in_image,
+                    rows=window_rows,
+                    columns=window_columns,
+                    offsets=geometry.pixel_offsets,
+                    distances=window,
+                )
+                for down in range(window_rows):
+                    store(row_corners, filled + down, (top + down) * corner_pitch + left_in_image)
+                filled += window_rows
+
+                # Centre the next window on this one's nearest patch.
+                if turn == 0:
+                    centre = (y - top) * window_pitch + x - left
+                else:
+                    down, across = divmod(
+                        _nearest(window, window_rows * window_pitch), window_pitch
+                    )
+                    y = min(max(top + down, home_y - drift), home_y + drift)
+                    x = min(max(left + across, home_x - drift), home_x + drift)
+
+            size = filled * window_pitch
             bound = _bound(distances, size, wanted=members, minima=shortlist.sorted_distances)
-            centre = (y - top) * window_pitch + x - left
-            if source_top == 0:
+            if geometry.source_top == 0:
                 store(distances, centre, _ITSELF)
 
             # List the candidates within the bound. If the list fills up, only the nearest stay,
@@ -263,7 +316,7 @@ def _match_rows(
             for member in range(members):
                 entry = member if member < count else 0  # too few only if the image holds NaN
                 down, across = divmod(load_item(shortlist.places, entry), window_pitch)
-                corner = (top + down) * source_width + left + across
+                corner = load_item(row_corners, down) + across
                 store(corners, (row * columns + column) * members + member, corner)
 
 
@@ -284,23 +337,32 @@ def _match_image(
     """Fill one image's ``(rows, columns, members)`` corners, from ``source`` or else itself."""
     grid = request.grid
     side = grid.patch_size
-    height, width = padded.shape
+    height = len(padded)
+    width = grid.frame_width
     images = [padded] if source is None else [padded, source]
     pixels = with_margins(images, spare_rows=_TILE_ROWS)
-    source_height, source_width = images[-1].shape
+    source_height = len(images[-1])
+    source_width = images[-1].shape[1] // grid.frames
     geometry = _Geometry(
         side=side,
         stride=grid.stride,
         radius=request.radius,
+        drift=request.drift,
+        frame_width=width,
+        pixel_offsets=np.add.outer(line_offsets(grid, pixels.shape[1]), np.arange(side)).ravel(),
+        frame_orders=np.array([request.frame_order(own) for own in grid.layers]),
         source_top=0 if source is None else height,
         source_height=source_height,
         source_width=source_width,
+        source_frames=grid.frames,
     )
     centres_down = centres(np.arange(grid.rows) * grid.stride, side, height, source_height)
-    centres_across = centres(np.arange(grid.columns) * grid.stride, side, width, source_width)
+    lefts = np.arange(grid.frame_columns) * grid.stride
+    centres_across = centres(lefts, side, width, source_width)
     most_rows = min(2 * request.radius, source_height - side) + 1
     most_columns = min(2 * request.radius, source_width - side) + 1
-    window = (round_up(most_rows, _TILE_ROWS) + 1, round_up(most_columns, LANES) + _SKEW)
+    all_rows = request.searched_frames * round_up(most_rows, _TILE_ROWS) + 1
+    windows = (all_rows, round_up(most_columns, LANES) + _SKEW)
 
     def match_span(span: tuple[int, int]) -> None:
         start, stop = span
@@ -311,7 +373,8 @@ def _match_image(
             centres_across=centres_across,
             start=start,
             stop=stop,
-            distances=aligned_empty(window, pixels.dtype),
+            distances=aligned_empty(windows, pixels.dtype),
+            row_corners=np.empty(all_rows, np.int64),
             shortlist=_make_shortlist(request.members, pixels.dtype),
             corners=corners,
         )

@@ -88,6 +88,8 @@ def fold_weighted(request: CodingRequest, patches: Tensor, counts: Tensor) -> tu
         counts = torch.zeros_like(counts)
     patch_weights = counts.to(patches.dtype).add_(1).reciprocal_()
     pixel_weights = torch.outer(request.taper, request.taper).flatten()
+    if request.grid.depth > 1:
+        pixel_weights = pixel_weights.repeat(request.grid.depth)
     weights = patch_weights[..., None] * pixel_weights
     return request.grid.fold(patches * weights), request.grid.fold(weights)
 

@@ -36,12 +36,19 @@ def filter_groups(padded: Tensor, corners: Tensor, request: FilteringRequest) ->
         ``(batch, 2, H, W)``: over each pixel, the weighted sum of the filtered patches, and the
         sum of the weights.
     """
-    side = request.grid.patch_size
+    grid = request.grid
+    side = grid.patch_size
     guests = request.guests
     batch, rows, columns, members = corners.shape
 
     def filter_rows(start: int, stop: int) -> Tensor:
-        pixels = pixel_offsets(corners[:, start:stop], side, padded.shape[2])
+        pixels = pixel_offsets(
+            corners[:, start:stop],
+            side,
+            padded.shape[2],
+            depth=grid.depth,
+            frame_width=grid.frame_width,
+        )
         groups = gather(padded, pixels)
         if guests is not None:
             guest_pixels = pixel_offsets(
@@ -49,7 +56,7 @@ def filter_groups(padded: Tensor, corners: Tensor, request: FilteringRequest) ->
             )
             groups = torch.cat([groups, gather(guests.source, guest_pixels)], -2)
         filtered = _lower_rank(groups, request.cuts[:, start:stop], request.sharpness)
-        window = request.window.flatten()
+        window = request.window.flatten().repeat(grid.depth)
         sums = scatter(filtered[..., :members, :] * window, pixels, padded)
         weights = scatter(window, pixels, padded)
         return torch.stack([sums, weights], 1)
@@ -57,7 +64,7 @@ def filter_groups(padded: Tensor, corners: Tensor, request: FilteringRequest) ->
     group_size = members
     if guests is not None:
         group_size += guests.corners.shape[-1]
-    row_bytes = _COPIES * batch * columns * group_size * side**2 * padded.element_size()
+    row_bytes = _COPIES * batch * columns * group_size * grid.patch_pixels * padded.element_size()
     bands = memory.in_chunks(filter_rows, rows, row_bytes, padded.device)
     return sum(bands, start=padded.new_zeros(()))
 

@@ -18,7 +18,8 @@ def match(padded: Tensor, request: MatchingRequest) -> Tensor:
     """Return the corners of the patches nearest to each patch of the grid, nearest first.
 
     The distance is the sum of squared differences, and the candidates are all patches within
-    ``request.radius`` along both axes. In its own image, a patch is its own first match.
+    ``request.radius`` of the centre along both axes. In its own image, a patch is its own first
+    match.
 
     Args:
         padded: ``(batch, H, W)``, as ``request.grid`` pads it.
@@ -30,61 +31,114 @@ def match(padded: Tensor, request: MatchingRequest) -> Tensor:
     grid = request.grid
     radius = request.radius
     side = grid.patch_size
-    source = padded if request.source is None else request.source
-    batch, height, width = padded.shape
-    _, source_height, source_width = source.shape
+    source = grid.apart(padded if request.source is None else request.source)
+    batch, _, source_height, source_width = source.shape
 
     tops = torch.arange(grid.rows, device=padded.device) * grid.stride
-    lefts = torch.arange(grid.columns, device=padded.device) * grid.stride
-    centre_rows = centres(tops, side=side, length=height, other=source_height)
-    centre_columns = centres(lefts, side=side, length=width, other=source_width)
+    lefts = torch.arange(grid.frame_columns, device=padded.device) * grid.stride
+    centre_rows = centres(tops, side=side, length=padded.shape[1], other=source_height)
+    centre_columns = centres(lefts, side=side, length=grid.frame_width, other=source_width)
 
-    # A search window holds span² candidates. Those that leave the image are infinitely far.
-    span = 2 * radius + 1
-    window_side = span + side - 1
+    # A search window holds span² candidates. Those that leave the frame are infinitely far.
+    window_side = 2 * radius + side
     bordered = F.pad(source, (radius, radius, radius, radius), value=torch.inf)
-    all_windows = bordered.unfold(1, window_side, 1).unfold(2, window_side, 1)
+    windows = bordered.unfold(1, grid.depth, 1).unfold(2, window_side, 1).unfold(3, window_side, 1)
 
     def match_rows(start: int, stop: int) -> Tensor:
         references = grid.windows(padded)[:, start:stop]
-        windows = all_windows[:, centre_rows[start:stop, None], centre_columns]
-        distances = _distances(references, windows)
-        if request.source is None:
-            distances[..., radius, radius].fill_(-1)  # first, even among equal patches
-        nearest = distances.flatten(3).topk(request.members, largest=False).indices
-        rows = centre_rows[start:stop, None, None] + nearest // span - radius
-        columns = centre_columns[:, None] + nearest % span - radius
-        # These bounds matter only if the image holds NaN.
-        rows.clamp_(0, source_height - side)
-        columns.clamp_(0, source_width - side)
-        return (rows * source_width + columns).int()
+        home = (centre_rows[start:stop, None], centre_columns)
+        layers = [
+            _match_layer(references[:, :, own], windows, home, own=own, request=request)
+            for own in grid.layers
+        ]
+        return torch.cat(layers, 2)
 
     # The windows, the distances, and the differences of two pixels.
-    row_bytes = 4 * batch * grid.columns * window_side**2 * padded.element_size()
+    copies = grid.depth + 3 * request.searched_frames
+    row_bytes = copies * batch * grid.frame_columns * window_side**2 * padded.element_size()
     bands = memory.in_chunks(match_rows, grid.rows, row_bytes, padded.device)
     return torch.cat(list(bands), 1)
+
+
+def _match_layer(
+    references: Tensor,
+    windows: Tensor,
+    home: tuple[Tensor, Tensor],
+    *,
+    own: int,
+    request: MatchingRequest,
+) -> Tensor:
+    """Return the ``(batch, rows, columns, members)`` corners for patches that begin in one frame.
+
+    Args:
+        references: ``(batch, rows, columns, depth, side, side)``.
+        windows: ``(batch, frames, y, x, depth, h, w)``, the pixels around each centre (y, x).
+        home: the first search's centres, down and across.
+        own: the frame in which the references begin.
+    """
+    radius = request.radius
+    span = 2 * radius + 1
+    batch, _, places_down, places_across = windows.shape[:4]
+    frame_width = places_across + references.shape[-1] - 1
+    images = torch.arange(batch, device=windows.device)[:, None, None]
+    steps = torch.arange(-radius, radius + 1, device=windows.device)
+
+    all_distances = []
+    all_corners = []
+    for frame in request.frame_order(own):
+        if abs(frame - own) <= 1:
+            y, x = (place.expand(references.shape[:3]) for place in home)
+        distances = _distances(references, windows[images, frame, y, x])
+        if frame == own and request.source is None:
+            distances[..., radius, radius].fill_(-1)  # first, even among equal patches
+        # The bounds on rows and columns matter only if the image holds NaN.
+        rows = (y[..., None] + steps).clamp_(0, places_down - 1)
+        columns = (x[..., None] + steps).clamp_(0, places_across - 1)
+        starts_of_rows = (rows * request.grid.frames + frame) * frame_width
+        all_corners.append(
+            (starts_of_rows.int()[..., None] + columns.int()[..., None, :]).flatten(3)
+        )
+        all_distances.append(distances.flatten(3))
+        if frame != own:
+            nearest = all_distances[-1].argmin(-1, keepdim=True)
+            y = _near(rows.gather(-1, nearest // span)[..., 0], home[0], request.drift)
+            x = _near(columns.gather(-1, nearest % span)[..., 0], home[1], request.drift)
+
+    nearest = torch.cat(all_distances, -1).topk(request.members, largest=False).indices
+    return torch.cat(all_corners, -1).gather(-1, nearest)
+
+
+def _near(places: Tensor, home: Tensor, drift: int) -> Tensor:
+    """Move places to within ``drift`` of ``home``."""
+    return home + (places - home).clamp_(-drift, drift)
 
 
 def _distances(references: Tensor, windows: Tensor) -> Tensor:
     """Return the ``(..., span, span)`` squared distances of each patch of a window to a reference.
 
     Args:
-        references: ``(..., side, side)``.
-        windows: ``(..., span + side − 1, span + side − 1)``.
+        references: ``(..., depth, side, side)``.
+        windows: ``(..., depth, span + side − 1, span + side − 1)``.
     """
-    side = references.shape[-1]
+    depth, side = references.shape[-3:-1]
     span = windows.shape[-1] - side + 1
-    distances = windows.new_zeros(*windows.shape[:-2], span, span)
-    for y, x in itertools.product(range(side), repeat=2):
-        differences = windows[..., y : y + span, x : x + span] - references[..., y, x, None, None]
+    distances = windows.new_zeros(*windows.shape[:-3], span, span)
+    for t, y, x in itertools.product(range(depth), range(side), range(side)):
+        candidates = windows[..., t, y : y + span, x : x + span]
+        differences = candidates - references[..., t, y, x, None, None]
         distances.addcmul_(differences, differences)
     return distances
 
 
-def pixel_offsets(corners: Tensor, patch_size: int, width: int) -> Tensor:
-    """Return the ``(..., patch_size²)`` offsets of these patches' pixels, in an image so wide."""
+def pixel_offsets(
+    corners: Tensor, patch_size: int, width: int, *, depth: int = 1, frame_width: int = 0
+) -> Tensor:
+    """Return the ``(..., pixels)`` offsets of these patches' pixels, in an image so wide."""
     steps = torch.arange(patch_size, device=corners.device)
     within_patch = (steps[:, None] * width + steps).flatten()
+    if depth > 1:
+        slabs = torch.arange(depth, device=corners.device) * frame_width
+        within_patch = (slabs[:, None] + within_patch).flatten()
     return corners[..., None] + within_patch
 
 

@@ -1,0 +1,190 @@
+"""Snapshot compressive imaging: a camera sums several frames, each behind its own mask."""
+
+from functools import cached_property
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .. import checks
+from ..kernels.choice import Backend
+from ..priors.texture import blur
+from ..runtime.precision import convert
+from ..signals.contract import Signal
+from ..signals.video import Video
+from .contract import ROUGH_ERROR, Projection, Readings, Size
+from .matrix_free.conditioning import Conditioning
+from .matrix_free.sampling import MatrixFreeSampling
+from .whole import WholeImage
+
+_START_BLUR = 2  # passes of (1, 2, 1) / 4
+_CLOSED = 1e-8  # of the mean energy of the masks: a pixel with less is not measured
+_HOLE = 1e-3  # the weight of the next coarser estimate, which rules only where no mask opens
+
+
+class SnapshotCS(WholeImage):
+    """``y = Σₜ masks[t] · x[t]``, from frames ``(..., T, H, W)`` to one shot ``(..., H, W)``.
+
+    Args:
+        masks: ``(T, H, W)``, which may be grey.
+
+    >>> op = SnapshotCS(torch.eye(2)[:, None])
+    >>> op(torch.tensor([[[1.0, 2.0]], [[3.0, 4.0]]]))
+    tensor([[1., 4.]])
+    """
+
+    kind = "snapshot"
+    masks: Tensor
+
+    def __init__(self, masks: Tensor) -> None:
+        masks = _checked_masks(masks)
+        super().__init__((masks.shape[1], masks.shape[2]))
+        if isinstance(masks, torch.nn.Parameter):
+            self.masks = masks
+        else:  # a copy, or load_state_dict would write into the caller's tensor
+            self.register_buffer("masks", masks if masks.requires_grad else masks.clone())
+        self.channels = len(masks)
+        self.count = masks[0].numel()
+
+    @property
+    def signal(self) -> Signal:
+        return Video(self.channels)
+
+    @property
+    def joint(self) -> bool:
+        return False
+
+    def measure(self, images: Tensor) -> Tensor:
+        return _measure(convert(self.masks, images), images)
+
+    def spread(self, readings: Tensor) -> Tensor:
+        return _spread(convert(self.masks, readings), readings)
+
+    def pack(self, readings: Tensor) -> Tensor:
+        return readings.unflatten(1, self.size)
+
+    def unpack(self, y: Tensor) -> tuple[Tensor, tuple[int, ...]]:
+        if not y.is_floating_point() or tuple(y.shape[-2:]) != self.size:
+            raise ValueError(
+                f"y must be floating-point, of shape (..., {self.size[0]}, {self.size[1]}) as the "
+                f"masks; got {y.dtype} of shape {tuple(y.shape)}"
+            )
+        return y.reshape(-1, self.count), y.shape[:-2]
+
+    def bind(self, y: Tensor, size: Size | None) -> tuple[Readings, tuple[int, ...]]:
+        op, readings, leading = self._check_and_unpack(checks.as_tensor("y", y), size)
+        return Readings(SnapshotSampling(op.masks, like=readings), readings), leading
+
+    def describe(self) -> dict[str, Any]:
+        return {"masks": self.masks.detach()}
+
+    def extra_repr(self) -> str:
+        return f"frames={self.channels}, size={self.size}"
+
+    @property
+    def _image_shape(self) -> tuple[int, ...]:
+        return (self.channels, *self.size)
+
+
+class SnapshotSampling(MatrixFreeSampling):
+    """The masks on clips ``(batch · T, H, W)``, with shots ``(batch, H · W)``."""
+
+    def __init__(self, masks: Tensor, like: Tensor) -> None:
+        super().__init__(
+            measure=lambda images: _measure(convert(masks, images), images),
+            spread=lambda readings: _spread(convert(masks, readings), readings),
+            size=(masks.shape[1], masks.shape[2]),
+            like=like,
+            channels=len(masks),
+            signal=Video(len(masks)),
+        )
+        self.masks = masks
+
+    @cached_property
+    def conditioning(self) -> Conditioning:
+        """``AAᵀ`` is diagonal, and holds each pixel's sum of squared masks."""
+        if self.masks.is_meta:
+            return Conditioning(subrate=1 / self.channels, gain=1.0, steps=2)
+        peak = float(self.masks.detach().abs().max())
+        energies = (self.masks.detach() / peak).square().sum(0)
+        open_share = float((energies > _CLOSED * energies.mean()).float().mean())
+        gain = peak * (float(energies.mean()) / open_share) ** 0.5
+        return Conditioning(subrate=open_share / self.channels, gain=gain, steps=2)
+
+    def project(self, y: Tensor, noise_std: float, backend: Backend) -> Projection:
+        return SnapshotProjection(self, y, noise_std)
+
+
+class SnapshotProjection(Projection):
+    """Fits clips to their shots exactly, pixel by pixel. The masks and y have a gain of 1 here."""
+
+    is_ill_conditioned = True  # a pixel behind dark masks is measured weakly
+
+    def __init__(self, sampling: SnapshotSampling, y: Tensor, noise_std: float) -> None:
+        self.subrate = sampling.conditioning.subrate
+        self.signal = sampling.signal
+        self._masks = convert(sampling.masks, y) / sampling.gain
+        self._y = y / sampling.gain
+        self._energies = self._masks.square().sum(0).flatten()
+        self._ridge = (noise_std / sampling.gain / ROUGH_ERROR) ** 2
+
+    def start(self) -> Tensor:
+        """Return the same picture in every frame: the still one that fits best around each pixel."""
+        light = self._masks.sum(0)
+        shots = self._y.unflatten(1, light.shape)
+        stills = local_ratio(shots * light, light[None].square())
+        return stills.repeat_interleave(len(self._masks), 0)
+
+    def correction(self, image: Tensor) -> Tensor:
+        return self.refine(image, self._ridge, guess=image)
+
+    def refine(self, image: Tensor, ridge: float, guess: Tensor) -> Tensor:
+        residual = self._y - _measure(self._masks, image)
+        return _spread(self._masks, residual / (self._energies + (ridge + _CLOSED)))
+
+
+def local_ratio(values: Tensor, weights: Tensor) -> Tensor:
+    """Return ``blur(values) / blur(weights)``, with wider blurs where the weights are all zero."""
+    fine_values = values
+    fine_weights = weights
+    for _ in range(_START_BLUR):
+        fine_values = blur(fine_values)
+        fine_weights = blur(fine_weights)
+    if max(values.shape[1:]) == 1:
+        return fine_values / (fine_weights + _CLOSED)
+    halved = (F.avg_pool2d(each, 2, ceil_mode=True) for each in (values, weights))
+    coarse = local_ratio(*halved).repeat_interleave(2, 1).repeat_interleave(2, 2)
+    coarse = coarse[:, : values.shape[1], : values.shape[2]]
+    return (fine_values + _HOLE * coarse) / (fine_weights + _HOLE)
+
+
+def _measure(masks: Tensor, images: Tensor) -> Tensor:
+    """Return the shots ``(batch, H · W)`` of clips ``(batch · T, H, W)``."""
+    return (images.unflatten(0, (-1, len(masks))) * masks).sum(1).flatten(1)
+
+
+def _spread(masks: Tensor, readings: Tensor) -> Tensor:
+    """Apply the adjoint of :func:`_measure`."""
+    return (readings.unflatten(1, (1, *masks.shape[1:])) * masks).flatten(0, 1)
+
+
+def _checked_masks(masks: Tensor) -> Tensor:
+    """Return a user's masks as a floating-point tensor, if they can tell the frames apart."""
+    masks = checks.as_tensor("masks", masks)
+    if masks.ndim != 3 or masks.is_complex() or not masks.numel():
+        raise ValueError(
+            f"masks must be real, of shape (frames, H, W); got {masks.dtype} of shape "
+            f"{tuple(masks.shape)}"
+        )
+    if not masks.is_floating_point():
+        masks = masks.float()
+    if masks.is_meta:
+        return masks
+    if not checks.finite("masks", masks):
+        raise ValueError("masks must open some pixel, got all zeros")
+    if len(masks) > 1 and masks[0].numel() > 1 and (masks == masks[0]).all():
+        raise ValueError(
+            "masks must differ from frame to frame, or the frames cannot be told apart"
+        )
+    return masks

@@ -1,0 +1,13 @@
+"""Clips of grey frames."""
+
+from dataclasses import dataclass
+
+from .grey import Grey
+
+
+@dataclass(frozen=True)
+class Video(Grey):
+    """Every ``frames`` images are one clip. Each is its own plane, and patches span several."""
+
+    frames: int = 1
+    family = "video"
