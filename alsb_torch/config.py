@@ -287,10 +287,58 @@ _SCAN = Config(
 _SCAN_GROUPS = Groups(
     iterations=20, sigma=(12.0, 4.0), sigma_slope=0.0, by_texture=False, keep=0.25
 )
+
+# And for snapshot video. The dictionary only has to separate the frames roughly. Most of the
+# quality comes from groups that follow the motion, so every preset has them.
+_CLIP = Config(
+    iterations=14,
+    sigma=(28.0, 7.0),
+    sigma_slope=0.0,
+    noise_gain=1.5,
+    by_texture=False,
+    momentum=0.4,
+    average=0.1,
+    patch_size=8,
+    stride=5,
+    coarse=0.0,
+    atoms=128,
+    max_atoms=12,
+)
+_CLIP_GROUPS = Groups(
+    iterations=36,
+    sigma=(22.0, 2.8),
+    sigma_slope=0.0,
+    noise_gain=1.0,
+    by_texture=False,
+    relaxation=1.4,
+    momentum=0.7,
+    average=0.1,
+    scales=((8, 30, 2, 8), (6, 28, 4, 6), (5, 24, 1, 5)),
+    growth=0.0,
+    guests=0.0,
+    radius=7,
+    rematch=4,
+    keep=0.0,
+)
+_FEWER_CLIP_GROUPS = replace(
+    _CLIP_GROUPS,
+    iterations=24,
+    sigma=(20.0, 3.2),
+    momentum=0.75,
+    scales=((8, 18, 2, 8), (6, 18, 4, 6), (5, 18, 1, 5)),
+)
+_FEWEST_CLIP_GROUPS = replace(
+    _CLIP_GROUPS, iterations=6, sigma=(16.0, 7.0), scales=((8, 16, 2, 8),), rematch=3
+)
+
 # Each family of signals, and the presets that differ for it.
 _FAMILIES: dict[str, dict[str, Config]] = {
     "picture": {},
-    "video": {},
+    "video": {
+        "fast": replace(_CLIP, groups=_FEWEST_CLIP_GROUPS),
+        "balanced": replace(_CLIP, groups=_FEWER_CLIP_GROUPS),
+        "best": replace(_CLIP, groups=_CLIP_GROUPS),
+    },
     "kspace": {
         "fast": replace(_SCAN, iterations=12, sigma=(28.0, 8.0), coarse=0.4, atoms=256),
         "balanced": _SCAN,

@@ -6,7 +6,7 @@ Each entry makes an operator for images of a size ``(H, W)``.
 import pytest
 import torch
 from scanner import coil_maps, with_phase
-from support import colour_photo, photo, randn
+from support import colour_photo, moving_photo, photo, randn
 
 import alsb_torch as alsb
 
@@ -94,6 +94,7 @@ OPERATORS = {
     "dense 0/1": dense,
     "complex linear": spectrum,
     "coils": lambda size: alsb.KSpaceCS(torch.fft.fftshift(k_space_mask(size)), coil_maps(3, size)),
+    "snapshot": lambda size: alsb.SnapshotCS(randn(4, *size).abs()),
     "joint gaussian": lambda size: alsb.BlockCS.gaussian(0.25, 8, channels=3),
     "joint convolution": lambda size: alsb.BlockCS(randn(48, 3, 8, 8)),
     "joint scrambled": lambda size: alsb.ScrambledCS(size, 0.25, channels=3),
@@ -112,5 +113,7 @@ def scene_for(op, size, top=90, left=90):
     """Return a crop of a photograph that ``op`` can measure: ``(H, W)``, or ``(3, H, W)``."""
     if op.channels == 2:
         return with_phase(photo(*size, top=top, left=left))
+    if op.channels == 4:
+        return moving_photo(4, size, top=top, left=left)
     crop = colour_photo if op.channels == 3 else photo
     return crop(*size, top=top, left=left)

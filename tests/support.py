@@ -34,6 +34,8 @@ DATA_SETS = {
     "paper": (SHARED / "paper", "*.tif", 6),
     "phi": (SHARED / "phi", "*.mat", 6),
     "photos": (SHARED / "photos", "*.png", 67),
+    "video": (SHARED / "video", "*.mat", 4),
+    "denoiser": (SHARED / "denoiser", "*.npz", 1),
     "set11": (SHARED / "set11", "*.tif", 11),
     "cases": (SHARED.parent / "cases", "cases.json", 1),
     "recordings": (SHARED.parent / "recordings", "cases.json", 1),
@@ -77,6 +79,11 @@ def colour_photo(height=64, width=64, top=60, left=90):
     """Return a crop of the portrait, ``(3, height, width)`` in [0, 1]."""
     crop = portrait().crop((left, top, left + width, top + height))
     return torch.from_numpy(np.array(crop) / 255).float().movedim(-1, 0)
+
+
+def moving_photo(frames=8, size=(48, 40), top=70, left=90, speed=1):
+    """Return a ``(frames, H, W)`` clip that pans down and across the portrait."""
+    return torch.stack([photo(*size, top + speed * t, left + speed * t) for t in range(frames)])
 
 
 def patches(count=300):

@@ -171,6 +171,6 @@ def test_a_preset_pickled_by_the_second_release(pickled, name):
 @pytest.mark.parametrize("path", sorted(DATA.glob("version2-*")), ids=lambda path: path.stem)
 def test_a_version_2_file_means_the_same_operator(path):
     data = read_acquisition(path, Hints(), Limits(), lambda note: None)
-    x = COLOUR_RAMP[: data.channels]
+    x = COLOUR_RAMP[None] if data.op.kind == "snapshot" else COLOUR_RAMP[: data.channels]
     torch.testing.assert_close(data.op(x), data.y, atol=1e-4, rtol=0)
     assert psnr(alsb.recover(data.y, data.op, data.size, short()), x) > 20

@@ -22,6 +22,7 @@ from ..solvers.inputs import Inputs
 from ..solvers.problem import Problem
 from ..solvers.units import Calibration, stated_calibration
 from .collaborative import collaborative_sparsity
+from .gap import gap_tv
 from .landweber import smoothed_landweber
 from .multihypothesis import predict_and_refine
 from .variation import total_variation
@@ -29,7 +30,10 @@ from .variation import total_variation
 __all__ = ["cos", "dwt", "mh", "tv"]
 
 
-def _baseline(name: str, method: Callable[[Problem], Tensor]) -> Callable[..., Tensor]:
+Solver = Callable[[Problem], Tensor]
+
+
+def _baseline(name: str, method: Solver, for_video: Solver | None = None) -> Callable[..., Tensor]:
     """Return a public function that checks its input and runs ``method`` on images in [0, 1]."""
 
     @torch.no_grad()
@@ -44,11 +48,14 @@ def _baseline(name: str, method: Callable[[Problem], Tensor]) -> Callable[..., T
     ) -> Tensor:
         units = stated_calibration(data_range, noise_std, calibration)
         inputs = Inputs(y, op, size, any_count=units.surplus != 0)
+        solve = for_video if inputs.readings.sampling.family == "video" else method
+        if solve is None:
+            raise ValueError(f"{name} does not take video; use tv, which is GAP-TV there, or ALSB")
 
         def recover_on(device: torch.device, backend: str) -> Tensor:
             (problem,) = inputs.pose([units], device, backend)
             problem.check_range(units)
-            return inputs.restore([method(problem)], [units])
+            return inputs.restore([solve(problem)], [units])
 
         return inputs.run(recover_on, "auto")
 
@@ -59,6 +66,6 @@ def _baseline(name: str, method: Callable[[Problem], Tensor]) -> Callable[..., T
 
 
 dwt = _baseline("dwt", smoothed_landweber)
-tv = _baseline("tv", total_variation)
+tv = _baseline("tv", total_variation, for_video=gap_tv)
 mh = _baseline("mh", predict_and_refine)
 cos = _baseline("cos", collaborative_sparsity)

@@ -11,12 +11,14 @@ from ..kernels.choice import choose
 from ..operators.blocks.sampling import BlockSampling
 from ..operators.contract import Readings
 from ..operators.holography import PART_SCALE, PartsSampling
+from ..operators.snapshot import SnapshotSampling
 from ..solvers.repair import repair
 from ..solvers.units import Calibration
 from .complex_image import misfit, noise_in_finest_readings, peak_magnitude
 from .masks import MaskReadings
 from .runs.search import Faults, survey_run
 from .sketch import Levels, Sketch, levels
+from .snapshot import SnapshotReadings
 from .whole_image import WholeReadings
 
 # White is so many times the start's highlights: the start is blurred, and too low a white does more
@@ -88,8 +90,10 @@ def survey(
     needs_model = known.checks or (has_masks and (seeks_picture or known.noise_std is None))
     run = survey_run(readings, Faults(known.lag, known.left_out, known.drift), needs_model)
 
-    source: MaskReadings | WholeReadings
-    if has_masks and run.model is not None:
+    source: MaskReadings | SnapshotReadings | WholeReadings
+    if isinstance(readings.sampling, SnapshotSampling):
+        source = SnapshotReadings(readings, readings.sampling.masks, known.offset or 0.0, kernels)
+    elif has_masks and run.model is not None:
         source = MaskReadings(readings, run, known.offset, kernels)
     else:
         source = WholeReadings(repair(readings, run.faults), known.offset, kernels)

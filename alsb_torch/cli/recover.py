@@ -23,7 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--format",
         default="png",
-        choices=("png", "tif", "npy", "cfl"),
+        choices=("png", "tif", "npy", "cfl", "gif"),
         help="in a folder; default: png",
     )
     add("--figure", metavar="OUT", help="draw the original, start, result, error, atoms and PSNR")
@@ -71,6 +71,7 @@ def _add_foreign_group(parser: argparse.ArgumentParser) -> None:
         help="slow shapes in time to ignore, or 0 for none; default: inferred",
     )
     add("--keep-hot-pixels", action="store_true", default=None, help="of a scan that skips pixels")
+    add("--keep-brightness", action="store_true", help="of a snapshot's first and last frames")
     add("--reference", type=Path, metavar="IMAGE", help="the true image, for the scores")
 
 
@@ -100,7 +101,9 @@ def run(args: argparse.Namespace) -> int:
         raise ValueError("--reference takes a single input")
 
     default = "recovered" if files.is_many else f"{inputs[0].stem}_recovered.{args.format}"
-    outputs = files.outputs(args.output or default, f".{args.format}", (*OUTPUT_SUFFIXES, ".cfl"))
+    outputs = files.outputs(
+        args.output or default, f".{args.format}", (*OUTPUT_SUFFIXES, ".cfl", ".gif")
+    )
     figures = {}
     if args.figure:
         figures = files.outputs(args.figure, ".figure.png", _FIGURE_SUFFIXES)

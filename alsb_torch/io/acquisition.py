@@ -16,7 +16,8 @@ class Acquisition:
 
     Attributes:
         y: ``op(x)`` for a picture x of shape ``(channels, H, W)``. So its first axis is the
-            channel, unless the operator measures the colours jointly. A run may have more or fewer
+            channel, unless the operator measures the colours jointly, or takes snapshots, which it
+            then counts. A run may have more or fewer
             readings than the operator has patterns.
         op: the operator.
         size: ``(H, W)``.
@@ -34,12 +35,13 @@ class Acquisition:
     def __post_init__(self) -> None:
         _, leading_axes = bind_run(self.op, self.y, self.size)
         is_stack = self.has_frames and len(leading_axes) == 1
-        if not is_stack and leading_axes not in ((1,), (3,)):
+        is_clips = self.op.kind == "snapshot" and len(leading_axes) == 2
+        if not (is_stack or is_clips) and leading_axes not in ((1,), (3,)):
             raise ValueError(f"y must have 1 or 3 channels, got shape {describe(self.y.shape)}")
 
     @property
     def channels(self) -> int:
         """1 for a grey picture or for frames, or 3 for a colour picture."""
-        if self.has_frames:
+        if self.has_frames or self.op.kind == "snapshot":
             return 1
         return 3 if self.op.joint else len(self.y)

@@ -82,7 +82,7 @@ def _share_clipped(brightness: Array) -> float:
     return np.count_nonzero(is_outside) / brightness.size
 
 
-def _quantise(brightness: Array, depth: int) -> Array:
+def quantise(brightness: Array, depth: int) -> Array:
     """Return round(clip(brightness, 0, 1) · (2^depth − 1)), as uint8 or uint16."""
     levels = np.clip(brightness, 0, 1) * (2**depth - 1)
     return np.rint(levels).astype(np.uint8 if depth == 8 else np.uint16)
@@ -146,6 +146,6 @@ def write_image(path: Path, picture: Picture, note: Note, black: float = 0.0) ->
                 f"dropped: {clipped:.0%} of the values lie well beyond {black:g} to "
                 f"{picture.data_range:g} and are clipped in {path.name}; .npy keeps them"
             )
-        array = _quantise(brightness, depth)
+        array = quantise(brightness, depth)
     with atomic_write(path) as file:
         _encode(file, array, _FORMATS[path.suffix.lower()].name)

@@ -28,7 +28,7 @@ NEWEST_VERSION = 2
 _COMMON_FIELDS = ("y", "size", "data_range", "bit_depth", "noise_std")
 _OPERATOR_FIELDS = {1: ("phi", "order"), 2: ("operator",)}  # by version
 _ARGUMENT_PREFIX = "op."  # in version 2, the operator's argument `seed` is the field `op.seed`
-_ARRAY_ARGUMENTS = ("phi", "mask", "size")  # `ordering` may be an array too; no other argument is
+_ARRAY_ARGUMENTS = ("phi", "mask", "masks", "size")  # and maybe `ordering`, but no other
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ def write_measurement_file(path: Path, contents: MeasurementFile) -> None:
     """Write the oldest version that can hold the contents, so that older releases can read it."""
     operator_fields = _operator_fields(contents.op)
     y = contents.y.cpu().numpy()
-    if contents.channels == 1:
+    if contents.channels == 1 and len(y) == 1:
         y = y[0]
     with atomic_write(path) as file:
         np.savez(
@@ -104,7 +104,8 @@ def read_measurement_file(file: ArrayFile, limits: Limits) -> MeasurementFile:
     op = _read_operator(file, version=version, size=size, limits=limits)
     y = torch.from_numpy(file.load("y", limits.samples, complex_too=op.kind == "fourier"))
     _, leading_axes = op.bind(y, size)
-    if not leading_axes:  # a grey picture is stored without its axis of channels
+    # A grey picture is stored without its axis of channels, and a single shot without its own.
+    if not leading_axes or (op.kind == "snapshot" and y.ndim == 2):
         y = y[None]
     return MeasurementFile(
         y=y,

@@ -21,7 +21,7 @@ MIN_CUT = 1e-5
 LEAST_GAIN = 0.15  # it stops before an atom that would lower the residual by less; earns 0.05 dB
 DAMPING = 0.018  # it halves a step of this energy (see damp); earns 0.07 dB at 10 %
 
-# In a clip, a patch is sought in at most so many frames, which keeps the time linear in their number,
+# In a clip, a patch is sought in at most so many frames, which keeps the time linear in them,
 SEARCHED_FRAMES = 8
 _FARTHEST_CENTRE = 3  # and the search is centred within so many radii of it
 

@@ -75,17 +75,19 @@ def _solve_learning(
 def _solve_coding(
     backend: "Backend", device: torch.device, atoms: int, length: int, max_atoms: int
 ) -> list[Tensor]:
-    """Code 2×3 overlapping patches of noise, each to its own tolerance; return all that results."""
+    """Code overlapping patches of a clip of noise, each to its own tolerance; return it all."""
     code_patches = backend.function("coding")
     dictionary = _dictionaries(atoms, length).to(device)
-    side = math.isqrt(dictionary.shape[2])
-    grid = PatchGrid(size=(side + 2, side + 4), patch_size=side, stride=2)
-    images = _noise(_BATCH, *grid.size).to(device)
-    # A patch's energy is about side², and its tolerance lies on either side of that.
+    length = dictionary.shape[2]
+    side = max(root for root in range(1, math.isqrt(length) + 1) if length % root**2 == 0)
+    depth = length // side**2
+    grid = PatchGrid((side + 2, side + 2), side, stride=2, frames=depth + 1, depth=depth)
+    images = grid.pad(_noise(_BATCH * grid.frames, *grid.size)).to(device)
+    # A patch's energy is about its length, and its tolerance lies on either side of that.
     shares = torch.exp(_noise(_BATCH, grid.rows, grid.columns, seed=2) - 0.5)
     request = CodingRequest(
         grid=grid,
-        tols=side**2 * shares.to(device),
+        tols=length * shares.to(device),
         max_atoms=max_atoms,
         cautious=True,
         weighted=True,
@@ -110,15 +112,26 @@ def _solve_replacement(
     return [replace_stale(proposal, signals)]
 
 
-def _solve_matching(backend: "Backend", device: torch.device, radius: int) -> list[Tensor]:
-    """Match patches within their own image, and within a smaller one; return the corners."""
+def _solve_matching(
+    backend: "Backend", device: torch.device, radius: int, searched_frames: int
+) -> list[Tensor]:
+    """Match patches within their own image or clip, and a still within a smaller one too."""
     match = backend.function("matching")
-    grid = PatchGrid(size=(6, 3 * radius + 3), patch_size=3, stride=3)
-    images = 4 * _noise(_BATCH, *grid.size)
-    smaller = 4 * _noise(_BATCH, 5, 2 * radius + 3, seed=1)
-    within_itself = MatchingRequest(grid, radius, members=4)
-    within_smaller = within_itself._replace(source=smaller.to(device))
-    return [match(images.to(device), search) for search in (within_itself, within_smaller)]
+    depth = min(searched_frames, 2)
+    grid = PatchGrid(
+        size=(6, 3 * radius + 3),
+        patch_size=3,
+        stride=3,
+        frames=searched_frames + depth - 1,
+        depth=depth,
+        frame_stride=3,
+    )
+    images = grid.pad(4 * _noise(_BATCH * grid.frames, *grid.size))
+    searches = [MatchingRequest(grid, radius, members=4)]
+    if searched_frames == 1:
+        smaller = 4 * _noise(_BATCH, 5, 2 * radius + 3, seed=1)
+        searches.append(searches[0]._replace(source=smaller.to(device)))
+    return [match(images.to(device), search) for search in searches]
 
 
 class SelfCheck(NamedTuple):
@@ -144,7 +157,7 @@ SELF_CHECKS = {
     "coding": SelfCheck(_solve_coding, (_ATOMS, _LENGTH, _MAX_ATOMS)),
     "learning": SelfCheck(_solve_learning, (_ATOMS, _LENGTH, _MAX_ATOMS)),
     "replacement": SelfCheck(_solve_replacement, (_ATOMS, _LENGTH)),
-    "matching": SelfCheck(_solve_matching, (_RADIUS,)),
+    "matching": SelfCheck(_solve_matching, (_RADIUS, 1)),
 }
 
 

@@ -18,8 +18,10 @@ from .matrix_free.conditioning import Conditioning
 from .matrix_free.sampling import MatrixFreeSampling
 from .whole import WholeImage
 
-_START_BLUR = 2  # passes of (1, 2, 1) / 4
 _CLOSED = 1e-8  # of the mean energy of the masks: a pixel with less is not measured
+# A miss of more than so many times the noise pulls no harder (Huber's loss). A real camera's masks
+# are never exact, and behind a bright object their error would come out as speckle.
+_OUTLIER = 1.35
 _HOLE = 1e-3  # the weight of the next coarser estimate, which rules only where no mask opens
 
 
@@ -127,34 +129,35 @@ class SnapshotProjection(Projection):
         self._masks = convert(sampling.masks, y) / sampling.gain
         self._y = y / sampling.gain
         self._energies = self._masks.square().sum(0).flatten()
-        self._ridge = (noise_std / sampling.gain / ROUGH_ERROR) ** 2
+        self._noise = noise_std / sampling.gain
 
     def start(self) -> Tensor:
-        """Return the same picture in every frame: the still one that fits best around each pixel."""
+        """Return in every frame the still picture that fits best around each pixel."""
         light = self._masks.sum(0)
         shots = self._y.unflatten(1, light.shape)
-        stills = local_ratio(shots * light, light[None].square())
+        stills = _local_ratio(shots * light, light[None].square())
         return stills.repeat_interleave(len(self._masks), 0)
 
     def correction(self, image: Tensor) -> Tensor:
-        return self.refine(image, self._ridge, guess=image)
+        return self.refine(image, (self._noise / ROUGH_ERROR) ** 2, guess=image)
 
     def refine(self, image: Tensor, ridge: float, guess: Tensor) -> Tensor:
         residual = self._y - _measure(self._masks, image)
-        return _spread(self._masks, residual / (self._energies + (ridge + _CLOSED)))
+        pulls = residual / (self._energies + (ridge + _CLOSED))
+        if self._noise:  # the miss that remains in a pixel is λ times its pull
+            most = _OUTLIER * self._noise / ridge
+            pulls = pulls.clamp(-most, most)
+        return _spread(self._masks, pulls)
 
 
-def local_ratio(values: Tensor, weights: Tensor) -> Tensor:
+def _local_ratio(values: Tensor, weights: Tensor) -> Tensor:
     """Return ``blur(values) / blur(weights)``, with wider blurs where the weights are all zero."""
-    fine_values = values
-    fine_weights = weights
-    for _ in range(_START_BLUR):
-        fine_values = blur(fine_values)
-        fine_weights = blur(fine_weights)
+    fine_values = blur(values)
+    fine_weights = blur(weights)
     if max(values.shape[1:]) == 1:
         return fine_values / (fine_weights + _CLOSED)
     halved = (F.avg_pool2d(each, 2, ceil_mode=True) for each in (values, weights))
-    coarse = local_ratio(*halved).repeat_interleave(2, 1).repeat_interleave(2, 2)
+    coarse = _local_ratio(*halved).repeat_interleave(2, 1).repeat_interleave(2, 2)
     coarse = coarse[:, : values.shape[1], : values.shape[2]]
     return (fine_values + _HOLE * coarse) / (fine_weights + _HOLE)
 

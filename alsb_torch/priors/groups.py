@@ -18,7 +18,7 @@ from .texture import blur
 # Patches are matched on a guide: the last call's output, with this share of its input. On the
 # output alone, they would confirm what the filter has removed. It earns 0.03 dB at 10 %, and 0.3 dB
 # in MRI.
-GUIDE_INPUT = 0.5
+GUIDE_INPUT = 0.5  # but none in a clip, whose input holds the masks' pattern: that earns 0.25 dB
 TAPER = 0.7  # a member's pixels are weighted by this power of a sine arch; earns 0.05 dB in MRI
 
 # Guests come from a shrunken copy of the image. It has these sizes in turn, at the usual subrate,
@@ -54,13 +54,13 @@ class GroupPrior(Prior):
     """Removes the weak principal components of each group of similar patches.
 
     A reference patch and its nearest neighbours are the rows of a matrix. Noise of level σ gives
-    that matrix singular values up to ``σ (√rows + √pixels)``. The components below this are removed,
+    that matrix singular values up to ``σ (√rows + √pixels)``. Components below this are removed,
     and the members are averaged back into the image. *Guests*, the nearest patches in a shrunken
     copy, add rows: an edge looks the same at a smaller scale, but its errors do not.
 
     The reference patches just tile the image. Their grid shifts from call to call, and the
-    averaging of the iterations makes up for the overlap that is saved. In a clip the members come
-    from neighbouring frames, and there are no guests.
+    averaging of the iterations makes up for the overlap that is saved. In a clip the
+    members are from neighbouring frames, and there are no guests.
 
     Attributes:
         frozen: the last call's map, with its groups and their guests held fixed. The gradient is
@@ -79,7 +79,7 @@ class GroupPrior(Prior):
         # The fewer the measurements, the blurrier the estimate, and the smaller a sharp copy is.
         # That earns 0.02 dB at 4 %.
         self._zooms = [zoom ** (scarcity**0.5) for zoom in ZOOMS]
-        self._guide = (context.start.detach(), context.start.detach())  # an output and its input
+        self._last_call = (context.start.detach(), context.start.detach())  # output and input
         self._kept_matches: dict[int, _Matches] = {}  # for each scale, if they are used again
         self._iteration = 0
         self.frozen: Callable[[Tensor], Tensor] | None = None
@@ -91,7 +91,7 @@ class GroupPrior(Prior):
         result = _average(
             grid, self.backend.filter_groups(padded, matches.members, request), padded
         )
-        self._guide = (result, planes.detach())
+        self._last_call = (result, planes.detach())
 
         def frozen(source: Tensor) -> Tensor:
             source = grid.pad(source)
@@ -130,7 +130,8 @@ class GroupPrior(Prior):
     def _match(self, grid: PatchGrid, count: int, zoom: float) -> _Matches:
         """Find each reference patch's ``count`` nearest in the guide, and its guests."""
         radius = self.settings.radius
-        guide = grid.pad(torch.lerp(*self._guide, GUIDE_INPUT))
+        output, noisy = self._last_call
+        guide = grid.pad(output if grid.frames > 1 else output.lerp(noisy, GUIDE_INPUT))
         members = self.backend.match(guide, MatchingRequest(grid, radius, count))
         guest_count = round(self.settings.guests * count)
         size = (round(zoom * guide.shape[1]), round(zoom * guide.shape[2]))

@@ -22,10 +22,6 @@ from torch import Tensor
 from ..config import STATED_SUBRATE, Schedule
 from ..operators.contract import ROUGH_ERROR, Projection, Sampling
 
-# With an ill-conditioned operator, an estimate is also taken to be wrong by this share of the
-# noise. That earns 0.4 dB in noisy tomography.
-_ERROR_IN_NOISE = 0.4
-
 
 def _noise_at_prior(noise: float, subrate: float) -> float:
     """Return the level by which noise n raises σ and hides texture: ``n · max(δ / 0.3, 1)``.
@@ -127,4 +123,5 @@ class DataTerm:
 
     def _inner_ridge(self, error: float) -> float:
         """Return ``λ = (n / e)²``, where e is this error of an estimate and a share of n."""
-        return (self.noise / math.hypot(error, _ERROR_IN_NOISE * self.noise)) ** 2
+        error_from_noise = self.projection.signal.error_in_noise * self.noise
+        return (self.noise / math.hypot(error, error_from_noise)) ** 2

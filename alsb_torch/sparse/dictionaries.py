@@ -9,7 +9,7 @@ from ..kernels.contract import unit_atoms
 
 
 def overcomplete_dct(patch_size: int, atoms: int, depth: int = 1) -> Tensor:
-    """Return the ``(atoms, depth · patch_size²)`` separable overcomplete DCT, in float64 on the CPU.
+    """Return the ``(atoms, depth · patch_size²)`` overcomplete DCT, in float64 on the CPU.
 
     With K = ⌈√atoms⌉, there are K waves cos(π k i / K) along the pixels i of an axis, all but the
     first less their means. An atom is the outer product of two of them, at unit norm. So the first

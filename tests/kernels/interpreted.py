@@ -72,14 +72,15 @@ def check_pursuit():
     assert atom_counts(long_signals, randn(9, 200, seed=1), tol=1e300, max_atoms=4) == [0, 0]
 
 
-def compare_coding(images, side, stride, pixel_tol, plain=False):
+def compare_coding(images, side, stride, pixel_tol, plain=False, frames=1, depth=1):
     """Code the patches and replace the stale atoms on both back ends; return the atom counts."""
-    grid = PatchGrid(images.shape[1:], patch_size=side, stride=stride, offset=(1, 0))
+    grid = PatchGrid(images.shape[1:], side, stride, (1, 0), frames=frames, depth=depth)
     padded = grid.pad(images)
-    atoms = overcomplete_dct(side, 40).float() + 0.02 * randn(len(images), 40, side**2)
+    atoms = overcomplete_dct(side, 40, depth).float()
+    atoms = atoms + 0.02 * randn(len(padded), *atoms.shape)
     atoms[:, 7] = atoms[:, 3]  # a duplicate, to be replaced
     dictionary, _ = unit_atoms(atoms)
-    variation = torch.exp(0.3 * randn(len(images), grid.rows, grid.columns))
+    variation = torch.exp(0.3 * randn(len(padded), grid.rows, grid.columns))
     request = CodingRequest(
         grid=grid,
         tols=pixel_tol * side**2 * variation,
@@ -105,6 +106,8 @@ def check_coding():
     assert compare_coding(images, side=7, stride=2, pixel_tol=4e-4).max() > 8
     compare_coding(images[:1], side=9, stride=4, pixel_tol=1e-3, plain=True)  # over 64 pixels
     compare_coding(images[:1, :3, :1], side=4, stride=4, pixel_tol=1e-3)  # smaller than a patch
+    clip = torch.cat([images, images.flip(1)])[:3, :6, :7]
+    compare_coding(clip, side=4, stride=3, pixel_tol=1e-3, frames=3, depth=2)
     flat = torch.full((1, 8, 8), 0.5)
     assert not compare_coding(flat, side=6, stride=3, pixel_tol=1e-3).any()
     memory.budget = lambda device: 1  # a band for each row
@@ -132,7 +135,7 @@ def distances_of(corners, padded, search):
     """Return each match's squared distance from its reference. A corner outside would raise."""
     searched = padded if search.source is None else search.source
     matches = gather(searched, pixel_offsets(corners, search.grid.patch_size, searched.shape[2]))
-    references = search.grid.windows(padded).flatten(3)
+    references = search.grid.windows(padded).flatten(4)[:, :, 0]
     return (matches - references[..., None, :]).square().sum(-1)
 
 
@@ -161,6 +164,10 @@ def check_matching():
     compare_matching(torch.zeros(1, 8, 8), side=4, radius=3, members=5)
     compare_matching(images[:1, :4, :5], side=4, radius=1, members=99)  # too few candidates
     compare_matching(torch.full((1, 8, 8), torch.nan), side=4, radius=3, members=5)
+    grid = PatchGrid((5, 16), 4, stride=4, frames=11, depth=2, frame_stride=4)
+    clip = grid.pad(randn(11, 5, 16))
+    search = MatchingRequest(grid, radius=1, members=6)
+    assert torch.equal(TRITON.match(clip, search), REFERENCE.match(clip, search))
 
 
 def check_recovery():
@@ -178,7 +185,7 @@ def check_self_checks():
         "learning": (20, 16, 9),
         "coding": (20, 16, 9),
         "replacement": (20, 16),
-        "matching": (3,),
+        "matching": (3, 1),
     }
     for kernel, sizes in small_sizes.items():
         assert choice.fault(TRITON, torch.device("cpu"), kernel, *sizes) is None

@@ -59,8 +59,8 @@ def call_the_kernels_at_every_size():
     for length in (49, 100, 256):
         SELF_CHECKS["coding"].solve(TRITON, CPU, atoms=9, length=length, max_atoms=8)
         SELF_CHECKS["replacement"].solve(TRITON, CPU, atoms=9, length=length)
-    for radius in (1, 16, 31):
-        SELF_CHECKS["matching"].solve(TRITON, CPU, radius=radius)
+    for radius, frames in ((1, 1), (16, 1), (31, 1), (7, 8), (10, 2)):
+        SELF_CHECKS["matching"].solve(TRITON, CPU, radius=radius, searched_frames=frames)
 
 
 def resource_usage(build, folder):
@@ -84,7 +84,7 @@ def test_every_build_compiles_without_spills(capability, tmp_path, monkeypatch):
 
     monkeypatch.setattr(launching, "start", compile_only)
     call_the_kernels_at_every_size()
-    assert len(builds) == 24
+    assert len(builds) == 26
     for name, build in builds.items():
         usage = resource_usage(build, tmp_path)
         assert re.findall(r"(?:STACK|LOCAL):(\d+)", usage) == ["0", "0"], (name, usage)

@@ -9,9 +9,15 @@ from support import randn
 from alsb_torch.signals.colour import JOINT_COLOUR
 from alsb_torch.signals.complex import COMPLEX
 from alsb_torch.signals.grey import GREY
+from alsb_torch.signals.video import Video
 
 # Each with its channels.
-SIGNALS = {"grey": (GREY, 1), "joint colour": (JOINT_COLOUR, 3), "complex": (COMPLEX, 2)}
+SIGNALS = {
+    "grey": (GREY, 1),
+    "joint colour": (JOINT_COLOUR, 3),
+    "complex": (COMPLEX, 2),
+    "video": (Video(4), 4),
+}
 each_signal = pytest.mark.parametrize(("signal", "channels"), SIGNALS.values(), ids=SIGNALS)
 
 

@@ -48,7 +48,7 @@ def add_sampling_group(parser: argparse.ArgumentParser, allows_auto: bool) -> No
         "--mask",
         type=Path,
         metavar="FILE",
-        help="of pixels, or of fourier: unshifted, or a list of fringes; or to undersample k-space",
+        help="of pixels or snapshot; of fourier, unshifted or a list of fringes; or of k-space",
     )
     add("--subrate", type=options.subrate, metavar="R", help="in (0, 1]; default: 0.3")
     add("--block-size", type=options.count, metavar="B", help="default: 32, or 33 if designed")

@@ -1,20 +1,28 @@
 """Measuring an image file, for ``sample`` and ``recover`` alike."""
 
 import argparse
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ...io.guards import Note
 from ...io.images import Picture, read_image
 from ...io.inference.hints import Hints
 from ...io.inference.operators import make_operator
 from ...io.measurements import MeasurementFile
+from ...io.video.clips import read_clip
+from ...io.video.shots import read_frame_masks
 from ...operators.blocks import BlockCS
 from ...operators.blocks.layout import block_grid
 from ...operators.contract import Operator, Size
+from ...operators.snapshot import SnapshotCS
 from . import console, operator_flags, options
+
+_FRAMES_A_SHOT = 8
 
 
 class Sampler:
@@ -44,18 +52,46 @@ class Sampler:
             note("the image is grey, so --joint-colour does not apply")
         self._limits.samples(_padded_size(size, op))
 
-        y = op(pixels)
+        return self._as_file(op(pixels), op, picture), picture
+
+    def sample_clip(self, paths: Sequence[Path], note: Note) -> MeasurementFile:
+        """Return the snapshots of image files, behind the masks of ``--mask`` or random ones."""
+        hints = self._hints
+        hints.check_operator()
+        clip = read_clip(paths, self._limits, note, white=self._white)
+        count, height, width = clip.pixels.shape
+        if hints.mask is None:
+            shape = (hints.frames or _FRAMES_A_SHOT, height, width)
+            self._limits.samples(shape)
+            masks = torch.from_numpy(
+                np.random.RandomState(hints.seed).randint(2, size=shape, dtype=bool)
+            )
+        else:
+            masks = read_frame_masks(hints, (height, width), self._limits, note)
+        op = SnapshotCS(masks)
+        if hints.frames not in (None, len(masks)):
+            raise ValueError(f"{hints.mask} has {len(masks)} masks; leave out --frames")
+        shots, spare = divmod(count, len(masks))
+        if not shots:
+            raise ValueError(f"a shot takes {len(masks)} frames, but there are only {count}")
+        if spare:
+            note(f"dropped: the last {spare} of the {count} frames, which fill no shot")
+        y = op(torch.from_numpy(clip.pixels[: count - spare]).unflatten(0, (shots, -1)))
+        return self._as_file(y, op, clip)
+
+    def _as_file(self, y: Tensor, op: Operator, picture: Picture) -> MeasurementFile:
+        """Add any noise to a picture's readings, and describe them."""
+        _, height, width = picture.pixels.shape
         if self._noise_std:
-            self._add_noise(y, op, size=size, white=picture.data_range)
-        contents = MeasurementFile(
+            self._add_noise(y, op, size=(height, width), white=picture.data_range)
+        return MeasurementFile(
             y=y,
             op=op,
-            size=size,
+            size=(height, width),
             data_range=picture.data_range,
             bit_depth=picture.bit_depth,
             noise_std=self._noise_std,
         )
-        return contents, picture
 
     def _operator(self, size: Size, channels: int) -> Operator:
         """Return the operator for such an image. The last one is reused if it suits."""

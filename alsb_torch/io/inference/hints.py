@@ -11,6 +11,7 @@ _OPERATOR_HINTS = {
     "hadamard": ("subrate", "ordering"),
     "fourier": ("mask",),
     "pixels": ("mask",),
+    "snapshot": ("mask",),
     "kspace": ("mask", "maps", "coil_axis", "centre", "origin"),
 }
 

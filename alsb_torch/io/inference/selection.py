@@ -48,6 +48,7 @@ _PHI = _Role(
     keywords="phi|mask|pattern|sampl|sens|matrix",
 )
 _MASK = _Role(label="the mask", flag="--phi-name", usual_names=("mask",), keywords="mask")
+_SHOTS = _Y._replace(usual_names=("meas", "Y", "y"), keywords="meas|shot")
 _KSPACE = _Role(
     label="k-space", flag="--y-name", usual_names=("kspace",), keywords="k.?sp|k.?data|^k$"
 )
@@ -108,6 +109,29 @@ def select_scan(file: ArrayFile, hints: Hints) -> tuple[str, str] | None:
         if hints.operator is None and is_like_phi and could_be_phi(shapes[name]):
             return None
     return ys[0], mask
+
+
+def select_shots(file: ArrayFile, hints: Hints) -> str:
+    """Return the name of snapshots: one picture or a stack, which is not the masks or the truth."""
+    name = _by_name(file, _SHOTS, hints.y_name)
+    if name is None:
+        pictures = [name for name, each in file.variables.items() if len(each.shape) in (2, 3)]
+        others = [*_with_keyword(pictures, _MASK), "orig"]
+        name = _by_shape(file, _SHOTS, [name for name in pictures if name not in others])
+    if name is None:
+        raise _not_found(file, _SHOTS)
+    return name
+
+
+def select_masks(file: ArrayFile, hints: Hints, shots: str | None = None) -> str:
+    """Return the name of a stack of masks. ``shots`` is the variable beside them, if any."""
+    name = _by_name(file, _MASK, hints.phi_name)
+    if name is None:
+        stacks = [name for name, each in file.variables.items() if len(each.shape) == 3]
+        name = _by_shape(file, _MASK, [name for name in stacks if name != "orig"], partner=shots)
+    if name is None or name == shots:
+        raise ValueError(f"found no masks among {file.contents()}; give --mask FILE")
+    return name
 
 
 def holds_kspace(file: ArrayFile, hints: Hints) -> bool:

@@ -132,7 +132,7 @@ def _measure(
 
 @routine
 def _nearest(distances: Array, size: int) -> int:
-    """Return the flat offset of the first least of ``distances.flat[:size]``, or 0 if all are NaN."""
+    """Return the offset of the first least of ``distances.flat[:size]``, or 0 if all are NaN."""
     least = splat(distances, _FAR)
     for at in range(0, size, LANES):
         least = minimum(least, load(distances, at))

@@ -28,7 +28,7 @@ def code_patches(
 
     def code_band(pixels: Tensor, tols: Tensor) -> CodedBand:
         pixels = pixels.contiguous()
-        batch, height, width = pixels.shape
+        batch, height, full_width = pixels.shape
         fit = pursuit.fit_signals(
             grid.signals(pixels),
             dictionary,
@@ -36,7 +36,7 @@ def code_patches(
             max_atoms=request.max_atoms,
             cautious=request.cautious,
         )
-        sums, weights = pixels.new_empty(2, batch, height, width)
+        sums, weights = pixels.new_empty(2, batch, height, full_width)
         launch(
             average_kernel,
             grid=(triton.cdiv(pixels.numel(), _PIXELS.value),),
@@ -48,7 +48,9 @@ def code_patches(
             weights_ptr=weights,
             pixel_count=pixels.numel(),
             height=height,
-            width=width,
+            frames=grid.frames,
+            width=grid.frame_width,
+            depth=grid.depth,
             side=grid.patch_size,
             stride=grid.stride,
             count_weight=1.0 if request.weighted else 0.0,
@@ -68,15 +70,17 @@ def code_patches(
 
 @kernel
 def average_kernel(
-    pixels_ptr: tl.tensor,  # (batch, height, width)
-    residuals_ptr: tl.tensor,  # (batch, rows, columns, side, side)
-    counts_ptr: tl.tensor,  # (batch, rows, columns)
+    pixels_ptr: tl.tensor,  # (batch, height, frames, width)
+    residuals_ptr: tl.tensor,  # (batch, rows, layers, columns, depth, side, side)
+    counts_ptr: tl.tensor,  # (batch, rows, layers, columns)
     taper_ptr: tl.tensor,  # (side,)
-    sums_ptr: tl.tensor,  # out: (batch, height, width)
-    weights_ptr: tl.tensor,  # out: (batch, height, width)
-    pixel_count: tl.int64,  # batch · height · width
+    sums_ptr: tl.tensor,  # out: as the pixels
+    weights_ptr: tl.tensor,  # out: as the pixels
+    pixel_count: tl.int64,  # of the whole batch
     height: tl.int32,
+    frames: tl.int32,
     width: tl.int32,
+    depth: tl.int32,
     side: tl.int32,
     stride: tl.int32,
     count_weight: tl.float32,
@@ -90,9 +94,12 @@ def average_kernel(
     """
     offsets = tl.program_id(0).to(tl.int64) * _PIXELS + tl.arange(0, _PIXELS)
     is_pixel = offsets < pixel_count
-    image = offsets // width // height
-    y = (offsets // width % height).to(tl.int32)
-    x = (offsets % width).to(tl.int32)
+    line = (offsets // width).to(tl.int32)
+    x = (offsets - line.to(tl.int64) * width).to(tl.int32)
+    frame = line % frames
+    y = line // frames % height
+    image = line // frames // height
+    layers = frames - depth + 1
     rows = (height - side) // stride + 1
     columns = (width - side) // stride + 1
     pixels = tl.load(pixels_ptr + offsets, mask=is_pixel, other=0.0)
@@ -108,13 +115,17 @@ def average_kernel(
             column = x // stride - back_left // stride
             j = x % stride + back_left
             covers = row_covers & (column >= 0) & (column < columns) & (j < side)
-            patch = (image * rows + row) * columns + column
-            weight = tl.load(taper_ptr + i, mask=covers, other=0.0)
-            weight *= tl.load(taper_ptr + j, mask=covers, other=0.0)
-            weight /= 1.0 + count_weight * tl.load(counts_ptr + patch, mask=covers, other=0)
-            residual_ptrs = residuals_ptr + (patch * side + i) * side + j
-            residual = tl.load(residual_ptrs, mask=covers, other=0.0)
-            sums += weight * (pixels - residual)
-            weights += weight
+            window = tl.load(taper_ptr + i, mask=covers, other=0.0)
+            window *= tl.load(taper_ptr + j, mask=covers, other=0.0)
+            for slab in range(depth):
+                layer = frame - slab
+                is_in = covers & (layer >= 0) & (layer < layers)
+                patch = ((image * rows + row).to(tl.int64) * layers + layer) * columns + column
+                count = tl.load(counts_ptr + patch, mask=is_in, other=0)
+                weight = tl.where(is_in, window, 0.0) / (1.0 + count_weight * count)
+                residual_ptrs = residuals_ptr + ((patch * depth + slab) * side + i) * side + j
+                residual = tl.load(residual_ptrs, mask=is_in, other=0.0)
+                sums += weight * (pixels - residual)
+                weights += weight
     tl.store(sums_ptr + offsets, sums, mask=is_pixel)
     tl.store(weights_ptr + offsets, weights, mask=is_pixel)

@@ -76,7 +76,7 @@ def fit_signals(
     gram = matmul(dictionary, dictionary.mT).contiguous()
     has_correlations = length > _LONGEST_IN_KERNEL and not signals.centred
     if has_correlations:
-        table = matmul(signals.view.flatten(3).flatten(1, 2), dictionary.mT).contiguous()
+        table = matmul(signals.view.flatten(4).flatten(1, 3), dictionary.mT).contiguous()
     else:
         table = dictionary.mT.contiguous()
 
@@ -155,13 +155,16 @@ def bytes_per_signal(dictionary: Tensor, max_atoms: int) -> int:
 
 @kernel
 def pursuit_kernel(
-    signals_ptr: tl.tensor,  # this and the next nine: see reading.py
+    signals_ptr: tl.tensor,  # this and the next twelve: see reading.py
     n: tl.int32,
+    layers: tl.int32,
     columns: tl.int32,
     length: tl.int32,
+    height: tl.int32,
     width: tl.int32,
     image_step: tl.int64,
     row_step: tl.int64,
+    frame_step: tl.int32,
     column_step: tl.int64,
     pitch: tl.int32,
     mean_share: tl.float32,
@@ -195,13 +198,13 @@ def pursuit_kernel(
     task_count = tl.load(queue_ptr) if SECOND_PASS else task + 1
     while task < task_count:
         signal = tl.load(queue_ptr + 1 + task) if SECOND_PASS else task
-        signal = signal.to(tl.int64)
-        image = signal // n
-        tol = tl.load(tols_ptr + signal)
+        image = (signal // n).to(tl.int64)
         signal_ptr = signals_ptr + image * image_step
-        signal_ptr += signal_offset(signal % n, columns, row_step, column_step)
+        signal_ptr += signal_offset(signal % n, layers, columns, row_step, frame_step, column_step)
+        signal = signal.to(tl.int64)
+        tol = tl.load(tols_ptr + signal)
         mean, energy = _mean_and_energy(
-            signal_ptr, length=length, width=width, pitch=pitch, mean_share=mean_share
+            signal_ptr, length, height, width, frame_step, pitch, mean_share
         )
 
         # a = D x. A signal that is within its tolerance takes no atom, and does not need them.
@@ -214,7 +217,10 @@ def pursuit_kernel(
             for item in range(length):
                 row_ptr = table_ptr + (image * length + item) * atoms
                 item_of_each_atom = tl.load(row_ptr + each_atom, mask=is_atom, other=0.0)
-                item_of_signal = tl.load(signal_ptr + item_offsets(item, width, pitch)) - mean
+                item_of_signal = (
+                    tl.load(signal_ptr + item_offsets(item, height, width, frame_step, pitch))
+                    - mean
+                )
                 correlations += item_of_signal * item_of_each_atom
 
         chosen, values, used = _choose_atoms(
@@ -241,7 +247,7 @@ def pursuit_kernel(
             for first in range(0, length, _ITEMS):
                 items = first + tl.arange(0, _ITEMS)
                 is_item = items < length
-                offsets = item_offsets(items, width, pitch)
+                offsets = item_offsets(items, height, width, frame_step, pitch)
                 residual = tl.load(signal_ptr + offsets, mask=is_item, other=0.0)
                 residual = tl.where(is_item, residual - mean, 0.0)
                 for slot in range(used):
@@ -281,7 +287,9 @@ def _column(block: tl.tensor, is_wanted: tl.tensor) -> tl.tensor:
 def _mean_and_energy(
     signal_ptr: tl.tensor,
     length: tl.tensor,
+    height: tl.tensor,
     width: tl.tensor,
+    frame_step: tl.tensor,
     pitch: tl.tensor,
     mean_share: tl.tensor,
 ) -> tuple[tl.tensor, tl.tensor]:
@@ -289,12 +297,14 @@ def _mean_and_energy(
     mean = tl.zeros((), tl.float32)
     for first in range(0, length, _ITEMS):
         items = first + tl.arange(0, _ITEMS)
-        part = tl.load(signal_ptr + item_offsets(items, width, pitch), items < length, other=0.0)
+        offsets = item_offsets(items, height, width, frame_step, pitch)
+        part = tl.load(signal_ptr + offsets, mask=items < length, other=0.0)
         mean += tl.sum(part, 0) * mean_share
     energy = tl.zeros((), tl.float32)
     for first in range(0, length, _ITEMS):
         items = first + tl.arange(0, _ITEMS)
-        part = tl.load(signal_ptr + item_offsets(items, width, pitch), items < length, other=0.0)
+        offsets = item_offsets(items, height, width, frame_step, pitch)
+        part = tl.load(signal_ptr + offsets, mask=items < length, other=0.0)
         part -= mean
         energy += tl.sum(tl.where(items < length, part * part, 0.0), 0)
     return mean, energy

@@ -41,13 +41,16 @@ def replacement_refusal(atoms: int, length: int) -> str | None:
 
 @kernel
 def replacement_kernel(
-    signals_ptr: tl.tensor,  # this and the next nine: see reading.py
+    signals_ptr: tl.tensor,  # this and the next twelve: see reading.py
     n: tl.int32,
+    layers: tl.int32,
     columns: tl.int32,
     length: tl.int32,
+    height: tl.int32,
     width: tl.int32,
     image_step: tl.int64,
     row_step: tl.int64,
+    frame_step: tl.int32,
     column_step: tl.int64,
     pitch: tl.int32,
     mean_share: tl.float32,
@@ -83,10 +86,10 @@ def replacement_kernel(
             # The two bounds keep the loads inside their arrays even if a cost is NaN.
             run = tl.minimum(tl.argmax(costs, 0), atoms - 1)
             place = tl.load(places_ptr + first_of_image + run)
-            number = tl.minimum(run * run_length + place, n - 1)
+            number = tl.minimum(run * run_length + place, n - 1).to(tl.int32)
             signal_ptr = signals_ptr + image * image_step
-            signal_ptr += signal_offset(number, columns, row_step, column_step)
-            offsets = item_offsets(items, width, pitch)
+            signal_ptr += signal_offset(number, layers, columns, row_step, frame_step, column_step)
+            offsets = item_offsets(items, height, width, frame_step, pitch)
             signal = tl.load(signal_ptr + offsets, mask=is_item, other=0.0)
             mean = tl.sum(signal, 0) * mean_share
             atom = to_unit_norm(tl.where(is_item, signal - mean, 0.0))
