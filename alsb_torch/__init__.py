@@ -16,6 +16,7 @@ from .config import PRESETS, Config
 
 if TYPE_CHECKING:
     from . import metrics
+    from .experiments.comparison import evaluate
     from .operators.blocks import BlockCS
     from .operators.fourier import FourierCS
     from .operators.hadamard import HadamardCS
@@ -48,6 +49,7 @@ __all__ = [
     "ScrambledCS",
     "SnapshotCS",
     "calibrate",
+    "evaluate",
     "ksvd",
     "metrics",
     "omp",
@@ -69,6 +71,7 @@ _HOMES = {
     "ScrambledCS": "operators.scrambled",
     "SnapshotCS": "operators.snapshot",
     "calibrate": "recovery",
+    "evaluate": "experiments.comparison",
     "ksvd": "sparse.ksvd",
     "omp": "sparse.omp",
     "recover": "recovery",

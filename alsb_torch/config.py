@@ -104,16 +104,16 @@ class Groups(Schedule):
         keep: the share of the first stage's result in the final one; their errors differ.
     """
 
-    iterations: int = 40
+    iterations: int = 30
     sigma: tuple[float, float] = (16.4, 2.5)
     sigma_slope: float = 3.0
     relaxation: float = 1.5
-    momentum: float = 0.5
-    average: float = 0.4
-    scales: tuple[tuple[int, ...], ...] = ((4, 22), (7, 34))
+    momentum: float = 0.55
+    average: float = 0.45
+    scales: tuple[tuple[int, ...], ...] = ((4, 18), (7, 34))
     growth: float = 0.25
-    guests: float = 0.54
-    radius: int = 23
+    guests: float = 0.45
+    radius: int = 22
     rematch: int = 1
     sharpness: int = 2
     keep: float = 0.13
@@ -305,7 +305,7 @@ _CLIP = Config(
     max_atoms=12,
 )
 _CLIP_GROUPS = Groups(
-    iterations=36,
+    iterations=33,
     sigma=(22.0, 2.8),
     sigma_slope=0.0,
     noise_gain=1.0,

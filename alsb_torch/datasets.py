@@ -1,13 +1,14 @@
 """The standard test data of compressive sensing, in torchvision's manner.
 
 Each dataset looks for its files in ``root`` itself, and else in its own folder there: ``set11``,
-``paper`` or ``phi``. With ``download=True`` it fetches those that are missing or damaged from
+``bsd68``, ``paper`` or ``phi``. With ``download=True`` it fetches those that are missing or damaged from
 their authors' repositories on GitHub, or from a ``mirror`` with the same paths.
 ``datasets.sha256`` lists the accepted checksums.
 """
 
 import hashlib
 import http.client
+import io
 import urllib.parse
 import urllib.request
 from collections.abc import Callable, Iterable, Mapping
@@ -23,12 +24,13 @@ from .io.guards import cause_of
 from .io.standard import ROWS, matrix_name, read_standard_operator
 from .operators.blocks import BlockCS
 
-__all__ = ["PaperImages", "SamplingMatrices", "Set11"]
+__all__ = ["CBSD68", "PaperImages", "SamplingMatrices", "Set11"]
 
 _GITHUB = "https://raw.githubusercontent.com"
 # Paths on that server. Each names a commit, so that its files cannot change.
 _ISTA_NET = "jianzhangcs/ISTA-Net-PyTorch/f69904068fe1417d149992f8b5c10bc4e24c5feb"
 _GSR = "jianzhangcs/GSR/c29898a69e981c764845d081fd94f72ce89092ea"
+_CBSD68 = "clausmichele/CBSD68-dataset/51a07a95884ac7c8bdd5d1614f9da781adc3c4a0"
 _SET11_IMAGES = f"{_ISTA_NET}/data/Set11"
 _GSR_IMAGES = f"{_GSR}/GSR for Compressive Sensing/Test_Images"
 
@@ -99,6 +101,16 @@ class Set11(_GreyImages):
 
     _folder = "set11"
     _sources = {name: f"{_SET11_IMAGES}/{name}" for name in _SET11_NAMES}
+
+
+class CBSD68(_GreyImages):
+    """The luma of 68 photographs from the Berkeley segmentation set, as PIL images.
+
+    ``files`` has their paths. They have no checksums, and must only be whole PNGs of 481×321.
+    """
+
+    _folder = "bsd68"
+    _sources = {f"{n:04}.png": f"{_CBSD68}/CBSD68/original_png/{n:04}.png" for n in range(68)}
 
 
 class PaperImages(_GreyImages):
@@ -203,6 +215,18 @@ def _download(url: str, path: Path) -> None:
 def _is_intact(name: str, content: bytes) -> bool:
     """Tell whether ``content`` has one of the checksums that are listed for the file ``name``."""
     accepted = [digest for digest, listed_name in _CHECKSUMS if listed_name == name]
-    if not accepted:  # only the 50 % matrix has none; its shape is checked when it is read
+    if not accepted and name.endswith(".png"):
+        return _is_berkeley_image(content)
+    if not accepted:  # the 50 % matrix; its shape is checked when it is read
         return content.startswith(b"MATLAB")
     return hashlib.sha256(content).hexdigest() in accepted
+
+
+def _is_berkeley_image(content: bytes) -> bool:
+    """Tell whether ``content`` is a PNG of that set's size, whose own checksums hold."""
+    try:
+        with Image.open(io.BytesIO(content), formats=["PNG"]) as image:
+            image.verify()
+            return sorted(image.size) == [321, 481]
+    except (OSError, SyntaxError, Image.DecompressionBombError):
+        return False

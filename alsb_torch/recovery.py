@@ -17,6 +17,7 @@ from .calibration.detector import PLAIN_DETECTOR, Known, survey
 from .config import Config, resolve
 from .kernels.choice import REFERENCE, choose
 from .operators.contract import Operator, require_operator
+from .priors.network import Network
 from .progress import Callback, Progress, Reporter
 from .runtime.compiling import opaque
 from .runtime.memory import with_cpu_fallback
@@ -24,9 +25,11 @@ from .runtime.precision import no_autocast
 from .runtime.threads import without_team
 from .solvers.bounds import UNBOUNDED
 from .solvers.inputs import Inputs
+from .solvers.network_stage import ITERATIONS as NETWORK_ITERATIONS
+from .solvers.network_stage import network_stage
 from .solvers.problem import Problem
 from .solvers.run import Run
-from .solvers.stages import list_stages
+from .solvers.stages import Stage, list_stages
 from .solvers.units import Calibration, stated_calibration
 
 __all__ = ["ALSB", "Callback", "Progress", "calibrate", "recover"]
@@ -48,6 +51,8 @@ def recover(
     callback: Callback | None = None,
     grad_steps: int | None = None,
     backend: str = "auto",
+    denoiser: Network | None = None,
+    sigma_map: bool = False,
 ) -> Tensor:
     """Recover images from their measurements: ``min ½‖y − Φ D∘α‖² + λ‖α‖₀``.
 
@@ -66,6 +71,9 @@ def recover(
         callback: gets a ``Progress`` after each iteration, and returns True to stop.
         grad_steps: how many last iterations are differentiated; by default, all and the start.
         backend: ``"auto"``, ``"torch"``, ``"numba"`` or ``"triton"``.
+        denoiser: a function or a module ``(images (B, C, H, W) in [0, 1], σ (B,)) -> images``, for
+            one more stage after the preset's.
+        sigma_map: whether the denoiser also takes σ as ``(B, 1, H, W)``.
 
     Returns:
         ``(..., H, W)``.
@@ -75,6 +83,15 @@ def recover(
     given = _given_units(data_range, noise_std, calibration)
     inputs = Inputs(y, op, size, any_count=given.surplus != 0)
     config = resolve(preset, inputs.readings.sampling.family)
+    _check_denoiser(denoiser, sigma_map)
+    if denoiser is not None and inputs.readings.sampling.is_complex:
+        raise ValueError("denoiser is for real pictures, but this recovery is of complex ones")
+
+    def stages_of(problem: Problem) -> list[Stage]:
+        if denoiser is None:
+            return list_stages(config)
+        has_three = inputs.leading[-1:] == (3,)
+        return [*list_stages(config), network_stage(problem, denoiser, sigma_map, has_three)]
 
     def recover_on(device: torch.device, backend: str) -> Tensor:
         # 2. Calibrate. There is one calibration, and one run, for the batch or for each image.
@@ -85,7 +102,7 @@ def recover(
         with without_team(is_quick):
             problems = inputs.pose(calibrations, device, backend, stage=list_stages(config)[0])
             runs = [
-                _start(problem, units, config)
+                _start(problem, units, config, stages_of(problem))
                 for problem, units in zip(problems, calibrations, strict=True)
             ]
 
@@ -94,7 +111,9 @@ def recover(
         steps = zip(*runs, strict=True)
         iterations = runs[0].iterations
         for iteration in range(1, iterations + 1):
-            with without_team(is_quick), _recording(iterations - iteration, grad_steps):
+            # A user's denoiser is long work for torch, which its threads can share.
+            is_ours = denoiser is None or iteration <= iterations - NETWORK_ITERATIONS
+            with without_team(is_quick and is_ours), _recording(iterations - iteration, grad_steps):
                 states = next(steps)
             if callback is not None and callback(progress(iteration, states)):
                 break
@@ -112,6 +131,14 @@ def _check_options(callback: Callback | None, grad_steps: int | None) -> None:
         checks.integer("grad_steps", grad_steps, 0)
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable, got {callback!r}")
+
+
+def _check_denoiser(denoiser: Network | None, sigma_map: bool) -> None:
+    """Refuse a denoiser that cannot be called, or a ``sigma_map`` without one."""
+    if denoiser is not None and not callable(denoiser):
+        raise TypeError(f"denoiser must be a function or a module, got {denoiser!r}")
+    if sigma_map and denoiser is None:
+        raise ValueError("sigma_map describes a denoiser, but none is given")
 
 
 def _known(data_range: Level, noise_std: Level) -> Known:
@@ -143,14 +170,14 @@ def _find_units(
     return [survey(readings, given, backend).calibration for readings in each_image]
 
 
-def _start(problem: Problem, units: Calibration, config: Config) -> Run:
+def _start(problem: Problem, units: Calibration, config: Config, stages: list[Stage]) -> Run:
     """Return the run of a problem, with its first estimate and its bounds, before any iteration."""
     may_be_in_range = problem.check_range(units)
     bounds = UNBOUNDED
     if config.clamp and problem.signal.is_intensity:
         bounds = safe_bounds(problem, units, may_be_in_range)
     start = _first_estimate(problem, config.start)
-    return Run(problem, list_stages(config), start=start, bounds=bounds)
+    return Run(problem, stages, start=start, bounds=bounds)
 
 
 def _first_estimate(problem: Problem, name: str) -> Tensor:
@@ -211,7 +238,9 @@ def calibrate(
 
 
 class ALSB(nn.Module):
-    """:func:`recover` as a module, with the same arguments. Its only state is its operator's.
+    """:func:`recover` as a module, with the same arguments. 
+
+    Its parameters are those of its operator and of its denoiser.
 
     >>> from alsb_torch import BlockCS
     >>> op = BlockCS.gaussian(subrate=0.5, block_size=8)
@@ -228,6 +257,8 @@ class ALSB(nn.Module):
         *,
         grad_steps: int | None = None,
         backend: str = "auto",
+        denoiser: Network | None = None,
+        sigma_map: bool = False,
     ) -> None:
         super().__init__()
         resolve(preset)  # an unknown name is refused here, and not at the first call
@@ -240,6 +271,9 @@ class ALSB(nn.Module):
             grad_steps = checks.integer("grad_steps", grad_steps, 0)
         self.grad_steps = grad_steps
         self.backend = checks.choice("backend", backend, kernels.names())
+        _check_denoiser(denoiser, sigma_map)
+        self.denoiser = denoiser
+        self.sigma_map = sigma_map
 
     def forward(
         self, y: Tensor, size: tuple[int, int] | None = None, *, callback: Callback | None = None
@@ -255,6 +289,8 @@ class ALSB(nn.Module):
             callback=callback,
             grad_steps=self.grad_steps,
             backend=self.backend,
+            denoiser=getattr(self, "denoiser", None),  # older pickles lack both
+            sigma_map=getattr(self, "sigma_map", False),
         )
 
     def extra_repr(self) -> str:

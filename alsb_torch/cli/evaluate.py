@@ -1,12 +1,15 @@
-"""Score a method on a folder of images under a standard protocol."""
+"""Score methods on folders of images under a standard protocol."""
 
 import argparse
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ..config import PRESETS
 from .parts import batch, console, method_flags, operator_flags, options
 
 if TYPE_CHECKING:
+    from ..experiments.comparison import Case
     from ..experiments.methods import Method
     from ..experiments.store import Result
 
@@ -15,10 +18,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add this command's arguments."""
     add = parser.add_argument
     add(
-        "folder",
+        "folders",
+        nargs="+",
         type=Path,
         metavar="FOLDER",
-        help="the images; by default, of colour ones the luma",
+        help="of images, by default their luma; or of snapshots' .mat files",
     )
     add(
         "--protocol",
@@ -45,56 +49,88 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="default: results/",
     )
     add("--json", action="store_true", help="print one JSON object for each image and subrate")
+    add("--noise-std", type=options.noise_level, default=0.0, metavar="S", help="such as 10/255")
+    add("--seed", type=options.seed, default=0, help="of that noise; default: 0")
+    add("--save-images", action="store_true", help="write the results, and draw them side by side")
+    add(
+        "--methods",
+        nargs="+",
+        type=options.method_name,
+        metavar="NAME",
+        help="several presets, baselines, or your own as package.module:function",
+    )
+    add(
+        "--denoiser",
+        nargs="+",
+        type=options.code_name,
+        metavar="NAME",
+        help="package.module:function; each preset is scored with it too",
+    )
+    add("--sigma-map", action="store_true", help="the denoiser takes a map of sigma")
     method_flags.add_arguments(parser)
     options.add_limits(parser)
 
 
 def run(args: argparse.Namespace) -> int:
-    """Score every image at every subrate, and write the tables.
+    """Score every method on every image at every subrate, and write the tables.
 
     Under ``torchrun`` the processes share the jobs, and the first writes and prints the results.
     """
-    from ..experiments import distributed, evaluation
+    from ..experiments import comparison, distributed, evaluation, outputs
     from ..experiments.store import Store
     from ..io.atomic import check_writable, make_folder
     from ..io.images import IMAGE_SUFFIXES
-    from .parts.image_scorer import ImageScorer
+    from .parts.cases import ImageCases, clip_cases
 
     rank, local_rank = distributed.ranks()
-    protocol = _protocol(args)
-    paths = batch.list_folder(args.folder, IMAGE_SUFFIXES)
-    scorer = ImageScorer(args, local_rank)
+    is_video = args.operator == "snapshot" or _holds_only_matlab_files(args.folders[0])
+    protocol = "snapshot" if is_video else _protocol(args)
+    folders = _by_name(args.folders)
+    suffixes = (".mat", ".npz", ".h5") if is_video else IMAGE_SUFFIXES
+    paths = {name: batch.list_folder(folder, suffixes) for name, folder in folders.items()}
+    make_cases = partial(clip_cases, args) if is_video else ImageCases(args)
+    cases = [case for name in folders for case in make_cases(name, paths[name])]
+    if not cases:
+        raise ValueError("no file has true frames to score against")
+    methods = method_flags.methods(args, local_rank, family="video" if is_video else "picture")
     make_folder(args.output)
-    for name in evaluation.OUTPUTS:
+    for name in (*evaluation.OUTPUTS, *outputs.TABLES):
         check_writable(args.output / name)
-    store = Store(args.output / ".cache")
 
-    def score_or_report(job: tuple[float, Path]) -> "Result | None":
-        subrate, path = job
-        try:
-            scores = scorer.score(path, subrate, store)
-        except Exception as error:
-            console.report(error, path)
-            return None
-        console.say(f"{path.name} at {100 * subrate:g} %: {scores['psnr']:.2f} dB")
-        return {"image": path.name, "subrate": subrate, **scores}
-
-    subrates = dict.fromkeys(args.subrates)  # without repeats
-    jobs = [(subrate, path) for subrate in subrates for path in paths]
-    results = distributed.share(score_or_report, jobs)
-    rows = [row for row in results if row is not None]
-    failed = {path.name for (_, path), row in zip(jobs, results, strict=True) if row is None}
-
-    if rank == 0 and rows:
-        settings = _settings(args, protocol, scorer.method)
-        evaluation.write_results(args.output, rows, settings=settings, failed=sorted(failed))
-        if args.json:
-            for row in rows:
-                console.print_json(row)
+    def tell(label: str, case: "Case", outcome: "Result | Exception") -> None:
+        by_method = f" by {label}" if len(methods) > 1 else ""
+        if isinstance(outcome, Exception):
+            console.report(outcome, folders[case.dataset] / case.image, after=f" ({label})" if by_method else "")
         else:
-            for mean in evaluation.means(rows):
-                _print_mean(mean, args.output)
-    return 1 if failed else 0
+            console.say(f"{case.image} at {100 * case.subrate:g} %{by_method}: {outcome['psnr']:.2f} dB")
+
+    shared = comparison.Protocol(
+        noise_std=args.noise_std, seed=args.seed, keeps_images=args.save_images
+    )
+    rows = comparison.compare(methods, cases, shared, Store(args.output / ".cache"), tell)
+    scored = [row for row in rows if "error" not in row]
+    if rank == 0 and scored:
+        settings = {label: _settings(args, protocol, label, methods[label]) for label in methods}
+        outputs.write_all(args.output, rows, settings, truths=comparison.truths_of(cases))
+        _print(args, rows)
+    return 0 if len(scored) == len(rows) else 1
+
+
+def _holds_only_matlab_files(folder: Path) -> bool:
+    """Tell whether a folder has ``.mat`` files and no images, as one of snapshots has."""
+    from ..io.images import IMAGE_SUFFIXES
+
+    suffixes = {path.suffix.lower() for path in folder.glob("*")}
+    return ".mat" in suffixes and not suffixes & set(IMAGE_SUFFIXES)
+
+
+def _by_name(folders: list[Path]) -> dict[str, Path]:
+    """Name each data set by its folder, or by its whole path if two folders share a name."""
+    names = [folder.resolve().name for folder in folders]
+    return {
+        name if names.count(name) == 1 else str(folder): folder
+        for name, folder in zip(names, folders, strict=True)
+    }
 
 
 def _protocol(args: argparse.Namespace) -> str:
@@ -118,22 +154,38 @@ def _protocol(args: argparse.Namespace) -> str:
     return protocol
 
 
-def _settings(args: argparse.Namespace, protocol: str, method: "Method") -> dict[str, Any]:
-    """Return what the tables record about the run."""
-    settings: dict[str, Any] = {"protocol": protocol, "method": args.method}
+def _settings(args: argparse.Namespace, protocol: str, label: str, method: "Method") -> dict[str, Any]:
+    """Return what the tables record about one method's run."""
+    settings: dict[str, Any] = {"protocol": protocol, "method": method.name}
     if args.joint_colour:
         settings["joint_colour"] = True
     if args.operator == "hadamard":
         settings["ordering"] = args.ordering or "zigzag"
-    if args.method == "alsb":
-        settings["preset"] = method_flags.preset_name(args)
-        settings["config"] = method.config
-    return settings
+    if args.noise_std:
+        settings["noise_std"] = args.noise_std
+        settings["seed"] = args.seed
+    preset, _, _ = label.partition("+")
+    if preset in PRESETS:
+        settings["preset"] = preset
+    return settings | method.settings()
 
 
-def _print_mean(mean: "Result", folder: Path) -> None:
-    """Print the line of one subrate."""
-    print(
-        f"{100 * mean['subrate']:g} %: PSNR {mean['psnr']:.2f} dB, SSIM {mean['ssim']:.4f}, "
-        f"{mean['seconds']:.2f} s over {mean['images']} images -> {folder}"
-    )
+def _print(args: argparse.Namespace, rows: list["Result"]) -> None:
+    """Print each row as JSON, or else the means. One method on one data set is not named."""
+    from ..experiments import evaluation, outputs
+
+    scored = [row for row in rows if "error" not in row]
+    for (dataset, method), own_rows in evaluation.group_by(scored, "dataset", "method").items():
+        names = {} if outputs.is_single(rows) else {"method": method, "dataset": dataset}
+        if args.json:
+            for row in own_rows:
+                console.print_json(names | outputs.without_names(row))
+            continue
+        title = f"{method} on {dataset}, " if names else ""
+        folder = outputs.results_folder(args.output, rows, dataset, method)
+        for mean in evaluation.means(own_rows):
+            print(
+                f"{title}{100 * mean['subrate']:g} %: PSNR {mean['psnr']:.2f} dB, "
+                f"SSIM {mean['ssim']:.4f}, {mean['seconds']:.2f} s over {mean['images']} images "
+                f"-> {folder}"
+            )

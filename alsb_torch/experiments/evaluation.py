@@ -15,11 +15,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import metrics
+from .. import checks, metrics
 from ..io.atomic import write_text
+from ..io.guards import describe
 from ..operators.blocks import BlockCS
 from ..operators.contract import Operator
 from ..runtime.versions import versions
+from ..solvers.units import Calibration
 from . import tables
 from .methods import Method
 from .store import Result, fingerprint
@@ -31,38 +33,61 @@ _HEADINGS = {"psnr": "PSNR", "ssim": "SSIM", "seconds": "s"}
 _FORMATS = {"psnr": ".2f", "ssim": ".4f", "seconds": ".2f"}
 
 
-def score(method: Method, op: Operator, image: Tensor) -> Result:
-    """Measure an image without noise, recover it, and return its scores and how it ran.
+def score(
+    method: Method,
+    op: Operator,
+    image: Tensor,
+    *,
+    noise_std: float = 0.0,
+    seed: int = 0,
+    keep_image: bool = False,
+) -> Result:
+    """Measure an image, recover it, and return its scores and how it ran.
 
     The result is clipped to [0, 1] but not rounded. In colour, PSNR pools the channels' errors and
-    SSIM is the mean over the channels.
+    SSIM is the mean over the channels. Of clips, both are means over the frames.
 
     Args:
-        image: ``(H, W)`` or ``(3, H, W)``, in [0, 1].
+        image: ``(H, W)``, ``(3, H, W)`` or ``(shots, T, H, W)``, in [0, 1].
+        noise_std, seed: of the noise in y. It differs from image to image, and not by the method.
+        keep_image: whether to return the result too, as ``"pixels"``.
     """
     height, width = image.shape[-2:]
-    outcome = method(op(image), op, (height, width))
-    result = outcome.image.clamp(0, 1).double()
+    with torch.no_grad():
+        y = op(image)
+    if noise_std:
+        generator = torch.Generator().manual_seed(int(fingerprint([seed, image])[:15], 16))
+        y = y + noise_std * torch.randn(y.shape, dtype=y.dtype, generator=generator)
+    outcome = method(y, op, (height, width), Calibration(noise_std=noise_std), keep_last=False)
+    if outcome.image.squeeze().shape != image.squeeze().shape:
+        shapes = (describe(outcome.image.shape), describe(image.shape))
+        raise ValueError("the method's result is {}, but the image {}".format(*shapes))
+    checks.finite("the method's result", outcome.image)
+    result = outcome.image.reshape(image.shape).clamp(0, 1).double()
     truth = image.double()
-    return {
-        "psnr": float(metrics.psnr(result.flatten(0, -2), truth.flatten(0, -2))),
+    pooled = (result, truth) if image.ndim == 4 else (result.flatten(0, -2), truth.flatten(0, -2))
+    scores: Result = {
+        "psnr": float(metrics.psnr(*pooled).mean()),
         "ssim": float(metrics.ssim(result, truth).mean()),
         "seconds": outcome.seconds,
         "device": outcome.device,
         "backend": outcome.backend,
     }
+    if keep_image:
+        scores["pixels"] = result.float().numpy()
+    return scores
 
 
 def warm_up(method: Method) -> None:
     """Recover a tiny image, so that no later time includes loading or compiling the kernels."""
     op = BlockCS.gaussian(subrate=0.25, block_size=8)
-    method(op(torch.eye(16)), op, (16, 16))
+    dataclasses.replace(method, denoiser=None, sigma_map=False)(op(torch.eye(16)), op, (16, 16))
 
 
 def means(rows: Sequence[Result]) -> list[Result]:
     """Return for each subrate the number of images and their mean PSNR, SSIM and seconds."""
     averages = []
-    for subrate, group in _group_by("subrate", rows).items():
+    for (subrate,), group in group_by(rows, "subrate").items():
         average = {"subrate": subrate, "images": len(group)}
         for key in _HEADINGS:
             average[key] = statistics.fmean(row[key] for row in group)
@@ -107,13 +132,13 @@ def _long_table(rows: Sequence[Result], constant_columns: dict[str, str]) -> lis
 
 def _wide_table(rows: Sequence[Result]) -> list[list[str]]:
     """Return a line for each image and one of means, with three columns for each subrate."""
-    subrates = list(_group_by("subrate", rows))
+    subrates = [subrate for (subrate,) in group_by(rows, "subrate")]
     header = ["image"]
     for subrate in subrates:
         header += [f"{heading} {100 * subrate:g} %" for heading in _HEADINGS.values()]
 
     table = [header]
-    for image, group in _group_by("image", rows).items():
+    for (image,), group in group_by(rows, "image").items():
         table.append([image, *_wide_cells(group, subrates)])
     table.append(["mean", *_wide_cells(means(rows), subrates)])
     return table
@@ -130,11 +155,11 @@ def _wide_cells(rows: Sequence[Result], subrates: Sequence[float]) -> list[str]:
     return cells
 
 
-def _group_by(key: str, rows: Sequence[Result]) -> dict[Any, list[Result]]:
-    """Return the rows for each value of ``row[key]``, in the order of first appearance."""
-    groups: dict[Any, list[Result]] = {}
+def group_by(rows: Sequence[Result], *keys: str) -> dict[tuple[Any, ...], list[Result]]:
+    """Return the rows for each combination of the keys' values, in order of first appearance."""
+    groups: dict[tuple[Any, ...], list[Result]] = {}
     for row in rows:
-        groups.setdefault(row[key], []).append(row)
+        groups.setdefault(tuple(row[key] for key in keys), []).append(row)
     return groups
 
 

@@ -1,13 +1,18 @@
 """Running ALSB or a baseline by name, and timing it."""
 
+import copy
+import inspect
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .. import checks
 from ..config import PRESETS, Config
 from ..operators.contract import Operator
+from ..priors.network import Network, name_of
 from ..recovery import Callback, Progress, recover
 from ..runtime import devices
 from ..runtime.precision import convert
@@ -38,14 +43,19 @@ class Method:
     """A way to recover images, and the device on which to do it.
 
     Attributes:
-        name: ``"alsb"``, or the name of a function in :mod:`alsb_torch.baselines`.
+        name: ``"alsb"``, that of a function in :mod:`alsb_torch.baselines`, or that of ``function``.
         config: ALSB's settings. A baseline ignores them, and ``backend`` too.
+        denoiser, sigma_map: as for :func:`alsb_torch.recover`.
+        function: a user's own method, ``(y, op, size) -> image``.
     """
 
     name: str
     config: Config
     device: torch.device
     backend: str = "auto"
+    denoiser: Network | None = None
+    sigma_map: bool = False
+    function: Callable[..., Any] | None = None
 
     @classmethod
     def named(cls, name: str, device: torch.device, **changes: Any) -> "Method":
@@ -53,6 +63,21 @@ class Method:
         if name in PRESETS:
             return cls("alsb", replace(PRESETS[name], **changes), device)
         return cls(name, replace(PRESETS["paper"], **changes), device)
+
+    @classmethod
+    def of_function(cls, function: Callable[..., Any], device: torch.device) -> "Method":
+        """Return a user's own method."""
+        return cls(f"function {name_of(function)}", PRESETS["balanced"], device, function=function)
+
+    def settings(self) -> dict[str, Any]:
+        """Return what a table of results records of it."""
+        settings: dict[str, Any] = {"method": self.name}
+        if self.name == "alsb":
+            settings["config"] = self.config
+        if self.denoiser is not None:
+            settings["denoiser"] = name_of(self.denoiser)
+            settings["sigma_map"] = self.sigma_map
+        return settings
 
     @property
     def clamps(self) -> bool:
@@ -83,10 +108,28 @@ class Method:
         dtype = torch.complex64 if y.is_complex() else torch.float32
         y = convert(y, torch.empty(0, dtype=dtype, device=self.device))
 
+        if self.function is not None:
+            return self._run_function(y, op, size=size, noise_std=units.noise_std if units else 0.0)
         if self.name != "alsb":
             return self._run_baseline(y, op, size=size, units=units)
         outcome = self._run_alsb(y, op, size=size, units=units, callback=callback)
         return outcome if keep_last else replace(outcome, last=None)
+
+    def _run_function(
+        self, y: Tensor, op: Operator, *, size: tuple[int, int], noise_std: float
+    ) -> Outcome:
+        assert self.function is not None
+        op = copy.deepcopy(op).to(self.device)  # the function may change it
+        called = getattr(self.function, "forward", self.function)
+        is_told = "noise_std" in inspect.signature(called).parameters
+        began = devices.clock(self.device)
+        try:
+            image = self.function(y, op, size, **({"noise_std": noise_std} if is_told else {}))
+        except Exception as error:  # no bug of ours, whatever its type
+            raise ValueError(f"it raised {type(error).__name__}: {error}") from error
+        seconds = devices.clock(self.device) - began
+        image = checks.tensor("the method's result", image, "..., H, W").cpu()
+        return Outcome(image, seconds, device=str(self.device), backend="own", last=None)
 
     def _run_baseline(
         self, y: Tensor, op: Operator, *, size: tuple[int, int], units: Calibration | None
@@ -123,6 +166,8 @@ class Method:
             calibration=units,
             callback=remember,
             backend=self.backend,
+            denoiser=self.denoiser,
+            sigma_map=self.sigma_map,
         )
         seconds = devices.clock(self.device) - began
         # A Progress refers to `remember`, and so to `latest`. Emptying the list breaks that cycle,

@@ -7,8 +7,11 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
+import torch
+import torch.nn.functional as F
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
@@ -124,6 +127,31 @@ def summary(
     figure, all_axes = panels(len(drawings), columns=3)
     for draw, axes in zip(drawings, all_axes, strict=True):
         draw(axes)
+    return figure
+
+
+def side_by_side(original: Tensor, results: Mapping[str, Tensor]) -> Figure:
+    """Return the original and each titled result, above an enlarged detail of each.
+
+    The images are ``(H, W)`` or ``(3, H, W)``. The detail is a square of a quarter of the shorter
+    side, where the results differ most from each other, or a single one from the original.
+    """
+    others = [*results.values(), original][: max(len(results), 2)]
+    spread = torch.stack(others).float().var(0).reshape(-1, *original.shape[-2:]).mean(0)
+    side = max(min(spread.shape) // 4, 1)
+    step = max(side // 4, 1)
+    sums = F.avg_pool2d(spread[None], side, stride=step)[0]
+    top, left = (step * place for place in divmod(int(sums.argmax()), sums.shape[1]))
+
+    images = {"original": original, **results}
+    figure, axes = panels(2 * len(images), columns=len(images), side=3.0)
+    shrink = math.ceil(max(original.shape) / _MOST_PIXELS)
+    for number, (title, image) in enumerate(images.items()):
+        show_image(axes[number], image, title.replace("$", r"\$"))
+        corner = (left / shrink - 0.5, top / shrink - 0.5)
+        frame = Rectangle(corner, side / shrink, side / shrink, fill=False, edgecolor="red")
+        axes[number].add_patch(frame)
+        show_image(axes[len(images) + number], image[..., top : top + side, left : left + side], "")
     return figure
 
 

@@ -1,7 +1,9 @@
 """A cache of finished results on disk, so that a stopped run resumes."""
 
 import dataclasses
+import functools
 import hashlib
+import sys
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
@@ -20,10 +22,12 @@ Result = dict[str, Any]  # named numbers, strings and NumPy arrays
 def fingerprint(value: Any) -> str:
     """Return 32 hexadecimal digits that depend on all the contents of ``value``.
 
-    It takes tensors, operators, dataclasses, lists and tuples of these, and anything whose ``repr``
+    It takes arrays, operators, dataclasses, lists and tuples of these, and anything whose ``repr``
     shows its whole value.
     """
-    if isinstance(value, Tensor):
+    if isinstance(value, np.ndarray):
+        content = repr(value.shape).encode() + value.tobytes()
+    elif isinstance(value, Tensor):
         content = repr(value.shape).encode() + value.detach().cpu().numpy().tobytes()
     elif dataclasses.is_dataclass(value):
         fields = [getattr(value, field.name) for field in dataclasses.fields(value)]
@@ -37,17 +41,29 @@ def fingerprint(value: Any) -> str:
     return hashlib.sha256(content).hexdigest()[:32]
 
 
+def source_digest(code: object) -> str:
+    """Return a digest of the Python files of the package, or the lone module, that defines this."""
+    while isinstance(code, functools.partial):
+        code = code.func
+    package = sys.modules.get(str(getattr(code, "__module__", "")).partition(".")[0])
+    files = [path for folder in getattr(package, "__path__", ()) for path in Path(folder).rglob("*.py")]
+    if not files and getattr(package, "__file__", None):
+        files = [Path(str(getattr(package, "__file__", "")))]
+    return fingerprint([path.read_bytes() for path in sorted(files) if path.is_file()])
+
+
 class Store:
     """A folder with one ``.npz`` file for each result.
 
-    A file's name is the fingerprint of the result's key and of the libraries' versions, so a result
-    is never reused after one of them has changed. The folder may be deleted between runs.
+    A file's name is the fingerprint of the result's key, of the libraries' versions and of this
+    package's source, so a result is never reused after one of them has changed. The folder may be
+    deleted between runs.
     """
 
     def __init__(self, folder: Path) -> None:
         make_folder(folder)
         self._folder = folder
-        self._versions = versions()
+        self._versions = [versions(), source_digest(Store)]
 
     def get(self, key: Any, compute: Callable[[], Result]) -> Result:
         """Return the result stored under ``key``. If there is none, compute and store it.

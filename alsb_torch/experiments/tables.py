@@ -37,6 +37,13 @@ _LATEX_ESCAPES = str.maketrans(
 )
 
 
+class Bold(str):
+    """Text that Markdown and LaTeX set in bold."""
+
+
+Parts = tuple[str, ...]  # a cell of several pieces of text, some of which may be bold
+
+
 def markdown(rows: Rows) -> str:
     """Return the table in Markdown."""
     lines = []
@@ -50,29 +57,40 @@ def markdown(rows: Rows) -> str:
 
 def markdown_text(cell: object) -> str:
     """Return ``cell`` as one line in which neither Markdown nor HTML finds any markup."""
+    if isinstance(cell, tuple):
+        return "".join(map(markdown_text, cell))
+    if isinstance(cell, Bold):
+        return f"**{markdown_text(str(cell))}**"
     text = _one_line(cell)
     text = text.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
     return _MARKDOWN_MARKS.sub(r"\\\1", text)
 
 
-def latex(rows: Rows, comment: str) -> str:
+def latex(rows: Rows, comment: str, has_footer: bool = True) -> str:
     """Return the table as a ``tabular`` that needs no package, below a line of ``comment``.
 
-    The first column is set left and the others right. Rules set off the first and the last row.
+    The first column is set left and the others right. Rules set off the header and any footer.
     """
     header, *body, last = [_latex_row(row) for row in rows]
     alignment = "l" + "r" * (len(rows[0]) - 1)
     lines = [f"% {_one_line(comment)}", r"\begin{tabular}{" + alignment + "}", r"\hline"]
     lines += [header, r"\hline"]
-    if body:
-        lines += [*body, r"\hline"]
+    lines += body
+    if body and has_footer:
+        lines.append(r"\hline")
     lines += [last, r"\hline", r"\end{tabular}"]
     return "\n".join(lines) + "\n"
 
 
 def _latex_row(row: Sequence[object]) -> str:
-    cells = [_one_line(cell).translate(_LATEX_ESCAPES) for cell in row]
-    return " & ".join(cells) + r" \\"
+    return " & ".join(map(_latex_text, row)) + r" \\"
+
+
+def _latex_text(cell: object) -> str:
+    if isinstance(cell, tuple):
+        return "".join(map(_latex_text, cell))
+    text = _one_line(cell).translate(_LATEX_ESCAPES)
+    return rf"\textbf{{{text}}}" if isinstance(cell, Bold) else text
 
 
 def comma_separated(rows: Rows) -> str:

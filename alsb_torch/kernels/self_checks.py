@@ -13,13 +13,16 @@ import torch
 from torch import Tensor
 
 from ..runtime.precision import matmul
-from .contract import CodingRequest, MatchingRequest, Proposal, unit_atoms
+from .contract import CodingRequest, FilteringRequest, Guests, MatchingRequest, Proposal, unit_atoms
 from .patches import PatchGrid, Signals, taper
 
 if TYPE_CHECKING:
     from .choice import Backend
 
 _BATCH = 2  # images in each problem
+# Signals or patches of each image. On the GPU they fill several shares of the dictionary's update,
+# and half of them are more than the pursuit's second pass has programs.
+SIGNALS = 528
 _LEAST_LENGTH = 49  # items in an atom: shorter signals would tie between atoms
 _TOLERANCE = 1e-3  # of 1 + |expected|: far above float32's rounding, far below a wrong atom
 
@@ -30,6 +33,12 @@ def _noise(*shape: int, seed: int = 0) -> Tensor:
     return torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu")
 
 
+def _tiled(tiles: Tensor, size: tuple[int, int]) -> Tensor:
+    """Return ``(n, H, W)`` that repeat the ``(n, h, w)`` tiles."""
+    height, width = size
+    return tiles.repeat(1, height, width)[:, :height, :width].contiguous()
+
+
 def _dictionaries(atoms: int, length: int) -> Tensor:
     """Return ``(2, atoms, d)`` random unit atoms, where d is ``length`` unless that is short."""
     directions = _noise(_BATCH, atoms, max(length, _LEAST_LENGTH), seed=1)
@@ -38,13 +47,18 @@ def _dictionaries(atoms: int, length: int) -> Tensor:
 
 
 def _signals(length: int) -> Tensor:
-    """Return ``(2, 4, length)`` signals that take every path of a pursuit to a tolerance of 1.
+    """Return ``(2, SIGNALS, length)`` that take every path of a pursuit to a tolerance of 1.
 
-    In turn they need no atom, a few, more than a first pass on the GPU holds, and all allowed.
+    Four kinds take turns. They need no atom, a few, more than a first pass on the GPU holds, and
+    all that are allowed. So few kinds make it unlikely that two atoms nearly tie, and rounding
+    decides. Some signals far apart are of their own kind, so that to miss any stretch shows.
     """
-    directions, _ = unit_atoms(_noise(_BATCH, 4, length))
-    norms = directions.new_tensor([0.0, 1.1, 1.8, 100.0])
-    return directions * norms[:, None]
+    kinds = torch.arange(SIGNALS, device="cpu") % 4
+    unique = torch.linspace(SIGNALS - 1, 0, 7, device="cpu").long()[:-1]
+    kinds[unique] = torch.arange(4, 4 + len(unique), device="cpu")
+    directions, _ = unit_atoms(_noise(_BATCH, 4 + len(unique), length))
+    norms = directions.new_tensor([0.0, 1.1, 1.8, 100.0] + [1.3] * len(unique))
+    return (directions * norms[:, None])[:, kinds]
 
 
 def _solve_pursuit(
@@ -81,10 +95,14 @@ def _solve_coding(
     length = dictionary.shape[2]
     side = max(root for root in range(1, math.isqrt(length) + 1) if length % root**2 == 0)
     depth = length // side**2
-    grid = PatchGrid((side + 2, side + 2), side, stride=2, frames=depth + 1, depth=depth)
-    images = grid.pad(_noise(_BATCH * grid.frames, *grid.size)).to(device)
+    # Two layers of 8 columns. The pixels repeat, but for the last row, so that few patches differ.
+    size = (side + 2 * (SIGNALS // 16 - 1), side + 14)
+    grid = PatchGrid(size, side, stride=2, frames=depth + 1, depth=depth)
+    frames = _tiled(_noise(_BATCH * grid.frames, 4, 4), size)
+    frames[:, -1] *= 2
+    images = grid.pad(frames).to(device)
     # A patch's energy is about its length, and its tolerance lies on either side of that.
-    shares = torch.exp(_noise(_BATCH, grid.rows, grid.columns, seed=2) - 0.5)
+    shares = _tiled(torch.exp(_noise(_BATCH, 2, 2, seed=2) - 1), (grid.rows, grid.columns))
     request = CodingRequest(
         grid=grid,
         tols=length * shares.to(device),
@@ -101,13 +119,13 @@ def _solve_coding(
 def _solve_replacement(
     backend: "Backend", device: torch.device, atoms: int, length: int
 ) -> list[Tensor]:
-    """Replace about one atom in 15 from 9 signals, half of no cost; return the dictionaries."""
+    """Replace about one atom in 15 from signals, half of no cost; return the dictionaries."""
     replace_stale = backend.function("replacement")
     dictionary = _dictionaries(atoms, length)
     stale = _noise(_BATCH, atoms) > 1.5
-    cost = _noise(_BATCH, 9, seed=2).clamp(min=0)
+    cost = _noise(_BATCH, SIGNALS, seed=2).clamp(min=0)
     proposal = Proposal(dictionary.to(device), stale.to(device), cost.to(device))
-    rows = _noise(_BATCH, 9, dictionary.shape[2]).to(device)
+    rows = _noise(_BATCH, SIGNALS, dictionary.shape[2]).to(device)
     signals = Signals.listed(rows)._replace(centred=True)
     return [replace_stale(proposal, signals)]
 
@@ -134,6 +152,30 @@ def _solve_matching(
     return [match(images.to(device), search) for search in searches]
 
 
+def _solve_low_rank(backend: "Backend", device: torch.device, patches: int) -> list[Tensor]:
+    """Filter overlapping groups of a still, a third of them guests, and of a clip; return the sums."""
+    filter_groups = backend.function("low_rank")
+    results = []
+    for frames, guest_count in ((1, patches // 3), (3, 0)):
+        grid = PatchGrid((8, 8), 5, stride=3, frames=frames, depth=min(frames, 2), frame_stride=2)
+        images = grid.pad(_noise(_BATCH * frames, *grid.size))
+        shape = (_BATCH, grid.rows, grid.columns, patches)
+        down, across = (_noise(2, *shape, seed=1).abs() * 100).int() % 4
+        corners = (down * images.shape[2] + across).to(device)
+        guest_corners = (down * 9 + across)[..., :guest_count].to(device)
+        guests = Guests(_noise(_BATCH, 8, 9, seed=2).to(device), guest_corners)
+        request = FilteringRequest(
+            grid=grid,
+            reach=8,
+            cuts=(patches + grid.patch_pixels) * _noise(*shape[:3], seed=3).exp().to(device),
+            sharpness=2,
+            window=_noise(5, 5, seed=4).exp().to(device) / patches,
+            guests=guests if guest_count else None,
+        )
+        results.append(filter_groups(images.to(device), corners[..., guest_count:], request))
+    return results
+
+
 class SelfCheck(NamedTuple):
     """One kernel's problem.
 
@@ -150,7 +192,8 @@ class SelfCheck(NamedTuple):
 _ATOMS = 320
 _LENGTH = 49  # a patch of 7×7
 _MAX_ATOMS = 32
-_RADIUS = 23
+_RADIUS = 22
+_PATCHES = 49  # of a group: 34 members and their guests
 
 SELF_CHECKS = {
     "pursuit": SelfCheck(_solve_pursuit, (_ATOMS, _MAX_ATOMS)),
@@ -158,6 +201,7 @@ SELF_CHECKS = {
     "learning": SelfCheck(_solve_learning, (_ATOMS, _LENGTH, _MAX_ATOMS)),
     "replacement": SelfCheck(_solve_replacement, (_ATOMS, _LENGTH)),
     "matching": SelfCheck(_solve_matching, (_RADIUS, 1)),
+    "low_rank": SelfCheck(_solve_low_rank, (_PATCHES,)),
 }
 
 

@@ -56,12 +56,14 @@ class Prior(ABC):
     Attributes:
         removal: the root mean square that it takes from a noisy image, as a multiple of σ. The data
             term weighs the measurements' noise by it.
+        works_on_planes: if not, it gets the operator's images, such as red, green and blue.
         settings: the stage's ``Schedule``, of a subclass if the prior has settings of its own.
         context: what it knows of the recovery.
         backend: the kernels that it really uses, which a callback is told.
     """
 
     removal: ClassVar[float] = 1.0
+    works_on_planes: ClassVar[bool] = True
 
     def __init__(self, settings: Any, context: Context) -> None:
         self.settings = settings

@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,7 +16,7 @@ from torch import Tensor
 from ..config import Schedule
 from .data import DataTerm
 
-Denoiser = Callable[[Tensor, float], Tensor]  # images and σ to cleaner images
+Denoiser = Callable[[Tensor, Any], Tensor]  # images and σ, a number or a map, to cleaner images
 
 
 class Iterate(NamedTuple):
@@ -33,6 +33,8 @@ class Iterate(NamedTuple):
 
 class Loop(ABC):
     """An algorithm for ``min ½‖y − Φu‖² + g(u)``, in which a denoiser is the proximal step of g."""
+
+    clamps = True  # whether the denoiser's results are to be kept within the bounds
 
     def adapt(self, schedule: Schedule) -> Schedule:
         """Return the schedule that it follows in place of one made for split Bregman."""

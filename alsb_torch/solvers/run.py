@@ -4,12 +4,15 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Any
 
 from torch import Tensor
 
 from ..priors.contract import Context, Prior
+from ..priors.groups import GroupPrior
 from ..priors.texture import Texture
 from ..signals.contract import Signal
+from ..signals.grey import GREY
 from .bounds import UNBOUNDED, Bounds
 from .data import DataTerm
 from .detail import measure_texture, probe_subrate
@@ -85,13 +88,14 @@ class Run:
     def _run_stage(self, stage: Stage, start: Tensor) -> Iterator[State]:
         """Run a stage's loop around its prior, and add up the last estimates."""
         data = replace(self._problem.data, removal=stage.prior.removal)
-        signal = self._problem.signal.fitted_to(start)
+        signal = self._problem.signal.fitted_to(start) if stage.prior.works_on_planes else GREY
         prior = self._make_prior(stage, signal, start)
         self.priors.append(prior)
 
-        def denoise(images: Tensor, sigma: float) -> Tensor:
+        def denoise(images: Tensor, sigma: Any) -> Tensor:
             planes = prior(signal.to_planes(images), sigma * signal.sigma_factor)
-            return self._bounds.clamp(signal.to_images(planes))
+            images = signal.to_images(planes)
+            return self._bounds.clamp(images) if stage.loop.clamps else images
 
         schedule = stage.loop.adapt(stage.schedule)
         first_averaged = schedule.iterations - round(schedule.average * schedule.iterations)
@@ -133,6 +137,7 @@ class Run:
         """The factors on σ², which all stages share."""
         # An operator on the whole image spreads its errors over all places. The first stage alone
         # then loses by a σ that follows them: 0.2 dB on a small image through a Fourier mask. The
-        # stages after it gain more.
-        by_place = self._problem.readings.sampling.is_blockwise or len(self._stages) > 1
+        # groups gain more.
+        has_groups = any(stage.prior is GroupPrior for stage in self._stages)
+        by_place = self._problem.readings.sampling.is_blockwise or has_groups
         return measure_texture(self._problem, by_place)

@@ -44,14 +44,14 @@ def is_watched() -> bool:
     return is_notebook or sys.stderr.isatty()
 
 
-def report(error: Exception, source: Path | None = None) -> None:
+def report(error: Exception, source: Path | None = None, after: str = "") -> None:
     """Print an error as one line. With ``ALSB_DEBUG=1``, raise it instead.
 
-    ``source`` is the input that was being worked on, if any.
+    ``source`` is the input that was being worked on, if any, and ``after`` ends the line.
     """
     if os.environ.get("ALSB_DEBUG") == "1":
         raise error
-    say(f"error: {_describe_error(error, source)}")
+    say(f"error: {_describe_error(error, source)}{after}")
 
 
 def _describe_error(error: Exception, source: Path | None) -> str:

@@ -61,6 +61,40 @@ def method(args: argparse.Namespace, local_rank: int = 0, family: str = "picture
     return Method(args.method, settings, device=device, backend=args.backend)
 
 
+def methods(args: argparse.Namespace, local_rank: int, family: str) -> dict[str, "Method"]:
+    """Return ``evaluate``'s methods by their labels. Each denoiser adds one to each preset."""
+    from ...experiments.methods import Method
+    from ...runtime import devices
+    from . import user_code
+
+    if args.methods and (args.preset or args.method != "alsb"):
+        raise ValueError("--methods takes the place of --preset and --method; give one of them")
+    if args.sigma_map and not args.denoiser:
+        raise ValueError("--sigma-map describes a --denoiser, but none is given")
+    device = devices.find(args.device, local_rank)
+    chosen = {}
+    for name in args.methods or ():
+        if name in config.PRESETS:
+            flags = argparse.Namespace(**{**vars(args), "preset": name, "device": str(device)})
+            chosen[name] = method(flags, local_rank, family)
+        elif name in BASELINES:
+            chosen[name] = Method.named(name, device)
+        else:
+            chosen[name] = Method.of_function(user_code.load(name, device), device)
+    if not chosen:
+        flags = argparse.Namespace(**{**vars(args), "device": str(device)})
+        chosen[preset_name(args) or args.method] = method(flags, local_rank, family)
+
+    presets = {label: each for label, each in chosen.items() if each.name == "alsb"}
+    if args.denoiser and not presets:
+        raise ValueError("--denoiser follows a preset, but none is among the methods")
+    for name in args.denoiser or ():
+        changes: dict[str, Any] = {"denoiser": user_code.load(name, device), "sigma_map": args.sigma_map}
+        for label, preset in presets.items():
+            chosen[f"{label}+{name}"] = dataclasses.replace(preset, **changes)
+    return chosen
+
+
 def preset_name(args: argparse.Namespace) -> str | None:
     """Return the name of the preset in use, or None for a baseline."""
     if args.method != "alsb":

@@ -6,7 +6,9 @@ import re
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+from ...config import PRESETS
 from ...io.guards import Limits
+from ...names import BASELINES
 
 Value = TypeVar("Value")
 # A parser, or one of its groups of flags. argparse has no public name for what they share.
@@ -119,6 +121,24 @@ def device(text: str) -> str:
         return re.fullmatch(r"auto|cpu|mps|cuda(:\d+)?", name) is not None
 
     return _parse(text, str, accept=is_device, expected="auto, cpu, cuda, cuda:N or mps")
+
+
+def code_name(text: str) -> str:
+    """Parse the name of a user's function, without importing it."""
+
+    def is_name(name: str) -> bool:
+        return re.fullmatch(r"[\w.]+:[\w.]+", name) is not None
+
+    return _parse(text, str, accept=is_name, expected="package.module:function")
+
+
+def method_name(text: str) -> str:
+    """Parse the name of a preset, of a baseline, or of a user's function."""
+    if ":" in text:
+        return code_name(text)
+    names = (*PRESETS, *BASELINES)
+    expected = f"{', '.join(names)} or package.module:function"
+    return _parse(text, str, accept=names.__contains__, expected=expected)
 
 
 def or_auto(parse: Callable[[str], Any]) -> Callable[[str], Any]:

@@ -1,6 +1,6 @@
 """The ``triton`` back end: kernels for CUDA devices, in float32.
 
-The low-rank filter and the products are batched matrix products, and are left to the reference.
+Plain matrix products are left to the reference.
 
 In Triton's terms, a launch starts a *grid* of *programs*, which run side by side. Each program
 works on *blocks*: arrays in registers, whose sizes are powers of two, fixed at compile time. Those
@@ -16,6 +16,7 @@ def load() -> KernelTable:
     """Import the kernels, and Triton with them. Each compiles when it is first launched."""
     from .coding import code_patches
     from .learning import learning_refusal, propose
+    from .low_rank import filter_groups, low_rank_refusal
     from .matching import match, matching_refusal
     from .pursuit import bytes_per_signal, pursue, pursuit_refusal
     from .replacement import replace_stale, replacement_refusal
@@ -27,6 +28,7 @@ def load() -> KernelTable:
             "coding": code_patches,
             "replacement": replace_stale,
             "matching": match,
+            "low_rank": filter_groups,
         },
         bytes_per_signal=bytes_per_signal,
         refusals={
@@ -35,6 +37,7 @@ def load() -> KernelTable:
             "coding": learning_refusal,
             "replacement": replacement_refusal,
             "matching": matching_refusal,
+            "low_rank": low_rank_refusal,
         },
     )
 

@@ -1,7 +1,8 @@
 """Orthogonal matching pursuit as a Triton kernel, in the form that ``reference/pursuit.py`` gives.
 
-One program codes one signal, with its ``SLOTS × ATOMS`` directions in registers. Most signals need
-few atoms, and a program with few slots is much cheaper. So there are two passes:
+One program codes one signal, with its ``SLOTS × atoms`` directions in registers. A block's size is
+a power of two, so the atoms are split into a *head* and a short *tail*: 320 are 256 and 64. Most
+signals need few atoms, and a program with few slots is much cheaper. So there are two passes:
 
 1. One program for each signal, with 8 slots. A signal that needs more is put in a queue.
 2. A fixed number of programs with room for ``max_atoms``, which share out the queue. The host
@@ -11,6 +12,7 @@ few atoms, and a program with few slots is much cheaper. So there are two passes
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 import triton
 import triton.language as tl
 from torch import Tensor
@@ -26,8 +28,10 @@ _SECOND_PASS_PROGRAMS = 256
 # The largest blocks that compile with no register spills.
 _MOST_ATOMS = 1024
 _MOST_SLOTS = 64
-_LARGEST_STATE = 16384  # SLOTS × ATOMS
+_LARGEST_STATE = 16384  # SLOTS × HEAD
 _STATE_PER_WARP = 2048  # 64 registers in each of its 32 threads
+_HEAD_WITH_TAIL = 256
+_TAIL = 64
 _LONGEST_IN_KERNEL = 128  # items; longer signals are correlated with the atoms by a matrix product
 # The items of a signal that a program reads at once. The zeros of a code are also stored in one
 # such block, so it is no less than _MOST_SLOTS.
@@ -73,12 +77,15 @@ def fit_signals(
     n = tols.shape[1]
     dictionary = dictionary.contiguous()
     tols = tols.contiguous()
-    gram = matmul(dictionary, dictionary.mT).contiguous()
+    passes = plan_passes(atoms, max_atoms)
+    # Atoms of zeros fill the blocks. They are never chosen, and spare every load its mask.
+    spare = passes[0]["HEAD"] + passes[0]["TAIL"] - atoms if passes else 0
+    padded = F.pad(dictionary, (0, 0, 0, spare)) if spare else dictionary
+    table = padded.mT.contiguous()
+    gram = matmul(padded, table)
     has_correlations = length > _LONGEST_IN_KERNEL and not signals.centred
     if has_correlations:
-        table = matmul(signals.view.flatten(4).flatten(1, 3), dictionary.mT).contiguous()
-    else:
-        table = dictionary.mT.contiguous()
+        table = matmul(signals.view.flatten(4).flatten(1, 3), table)
 
     values = tols.new_empty(batch, n, max_atoms)
     indices = torch.empty_like(values, dtype=torch.int32)
@@ -90,7 +97,7 @@ def fit_signals(
     where_signals_lie = signal_arguments(signals)
     limits = stopping_limits(tols.dtype, tol=0)
     least_gain, damping = gain_and_damping(cautious)
-    for settings in plan_passes(atoms, max_atoms):
+    for settings in passes:
         programs = batch * n
         if settings["SECOND_PASS"]:
             programs = min(programs, _SECOND_PASS_PROGRAMS)
@@ -127,16 +134,19 @@ def plan_passes(atoms: int, max_atoms: int) -> list[dict[str, int]]:
     slots = block_size(max_atoms, least=min(32, _LARGEST_STATE // atom_block))
     if atom_block > _MOST_ATOMS or slots > _MOST_SLOTS or atom_block * slots > _LARGEST_STATE:
         return []
-    passes = [_settings(atom_block, _FIRST_PASS_SLOTS, is_second_pass=False)]
+    head, tail = atom_block, 0
+    if 0 < atoms - _HEAD_WITH_TAIL <= _TAIL:
+        head, tail = _HEAD_WITH_TAIL, _TAIL
+    passes = [_settings(head, tail, _FIRST_PASS_SLOTS, is_second_pass=False)]
     if max_atoms > _FIRST_PASS_SLOTS:
-        passes.append(_settings(atom_block, slots, is_second_pass=True))
+        passes.append(_settings(head, tail, slots, is_second_pass=True))
     return passes
 
 
-def _settings(atom_block: int, slots: int, is_second_pass: bool) -> dict[str, int]:
+def _settings(head: int, tail: int, slots: int, is_second_pass: bool) -> dict[str, int]:
     """Return the kernel's constants, and enough warps to hold its directions."""
-    warps = max(1, atom_block * slots // _STATE_PER_WARP)
-    return {"ATOMS": atom_block, "SLOTS": slots, "SECOND_PASS": is_second_pass, "num_warps": warps}
+    warps = max(1, head * slots // _STATE_PER_WARP)
+    return {"HEAD": head, "TAIL": tail, "SLOTS": slots, "SECOND_PASS": is_second_pass, "num_warps": warps}
 
 
 def pursuit_refusal(atoms: int, max_atoms: int) -> str | None:
@@ -170,8 +180,8 @@ def pursuit_kernel(
     mean_share: tl.float32,
     tols_ptr: tl.tensor,  # (batch, n)
     dictionary_ptr: tl.tensor,  # (batch, atoms, length)
-    gram_ptr: tl.tensor,  # (batch, atoms, atoms)
-    table_ptr: tl.tensor,  # the (batch, n, atoms) correlations, or else Dᵀ: (batch, length, atoms)
+    gram_ptr: tl.tensor,  # (batch, k, k), for k = HEAD + TAIL
+    table_ptr: tl.tensor,  # the (batch, n, k) correlations, or else Dᵀ: (batch, length, k)
     has_correlations: tl.int32,  # which of those two it is
     queue_ptr: tl.tensor,  # (1 + batch · n,): the queue's length, and then its signals
     indices_ptr: tl.tensor,  # out: (batch, n, max_atoms)
@@ -185,7 +195,8 @@ def pursuit_kernel(
     min_pivot: tl.float32,
     least_gain: tl.float32,  # this and the next: zero unless the pursuit is cautious
     damping: tl.float32,
-    ATOMS: tl.constexpr,
+    HEAD: tl.constexpr,
+    TAIL: tl.constexpr,
     SLOTS: tl.constexpr,
     SECOND_PASS: tl.constexpr,
 ) -> None:
@@ -208,33 +219,35 @@ def pursuit_kernel(
         )
 
         # a = D x. A signal that is within its tolerance takes no atom, and does not need them.
-        each_atom = tl.arange(0, ATOMS)
-        is_atom = each_atom < atoms
-        correlations = tl.zeros((ATOMS,), tl.float32)
+        head = tl.zeros((HEAD,), tl.float32)
+        tail = tl.zeros((TAIL if TAIL else 1,), tl.float32)
         if has_correlations:
-            correlations = tl.load(table_ptr + signal * atoms + each_atom, mask=is_atom, other=0.0)
+            head, tail = _load_row(table_ptr + signal * (HEAD + TAIL), HEAD, TAIL)
         elif energy > tol:
-            for item in range(length):
-                row_ptr = table_ptr + (image * length + item) * atoms
-                item_of_each_atom = tl.load(row_ptr + each_atom, mask=is_atom, other=0.0)
-                item_of_signal = (
-                    tl.load(signal_ptr + item_offsets(item, height, width, frame_step, pitch))
-                    - mean
-                )
-                correlations += item_of_signal * item_of_each_atom
+            row_ptr = table_ptr + image * length * (HEAD + TAIL)
+            for line in range(length // width):
+                line_ptr = signal_ptr + line // height * frame_step + line % height * pitch
+                for x in range(width):
+                    item = tl.load(line_ptr + x) - mean
+                    items_of_head, items_of_tail = _load_row(row_ptr, HEAD, TAIL)
+                    head += item * items_of_head
+                    tail += item * items_of_tail
+                    row_ptr += HEAD + TAIL
 
         chosen, values, used = _choose_atoms(
-            correlations=correlations,
+            head=head,
+            tail=tail,
             energy=energy,
             tol=tol,
-            gram_ptr=gram_ptr + image * atoms * atoms,
+            gram_ptr=gram_ptr + image * (HEAD + TAIL) * (HEAD + TAIL),
             atoms=atoms,
             max_atoms=max_atoms,
             noise_floor=noise_floor,
             min_pivot=min_pivot,
             least_gain=least_gain,
             damping=damping,
-            ATOMS=ATOMS,
+            HEAD=HEAD,
+            TAIL=TAIL,
             SLOTS=SLOTS,
         )
         if used < 0:  # out of slots, which happens only in the first pass
@@ -278,9 +291,57 @@ def _entry(block: tl.tensor, is_wanted: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def _column(block: tl.tensor, is_wanted: tl.tensor) -> tl.tensor:
-    """Return the one column of a 2-D block at which the 1-D mask is true."""
-    return tl.sum(tl.where(is_wanted[None, :], block, 0.0), 1)
+def _load_row(row_ptr: tl.tensor, HEAD: tl.constexpr, TAIL: tl.constexpr) -> tuple[tl.tensor, tl.tensor]:
+    """Return a number for each atom of the head, and of the tail. No tail is a single zero."""
+    row_ptr = tl.multiple_of(row_ptr, 16)  # bytes, which lets a thread load four numbers at once
+    head = tl.load(row_ptr + tl.arange(0, HEAD))
+    if TAIL:
+        tail = tl.load(row_ptr + HEAD + tl.arange(0, TAIL))
+    else:
+        tail = tl.zeros((1,), tl.float32)
+    return head, tail
+
+
+@triton.jit
+def _largest(correlations: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
+    """Return the first place of the largest magnitude in a 1-D block, and the value there."""
+    size: tl.constexpr = correlations.shape[0]
+    magnitudes = tl.abs(correlations)
+    largest = tl.max(magnitudes, 0)
+    # The lowest bit of a key carries the sign. With NaN, the last place is taken.
+    keys = 2 * tl.arange(0, size) + (correlations < 0)
+    key = tl.min(tl.where(magnitudes == largest, keys, 2 * size - 2), 0)
+    return key // 2, tl.where(key % 2 == 1, -largest, largest)
+
+
+@triton.jit
+def _column(head: tl.tensor, tail: tl.tensor, atom: tl.tensor, TAIL: tl.constexpr) -> tl.tensor:
+    """Return one atom's column of the ``(SLOTS, HEAD)`` and ``(SLOTS, TAIL)`` directions."""
+    size: tl.constexpr = head.shape[1]
+    if TAIL == 0 or atom < size:
+        column = tl.sum(tl.where(tl.arange(0, size)[None, :] == atom, head, 0.0), 1)
+    else:
+        is_atom = tl.arange(0, tail.shape[1]) == atom - size
+        column = tl.sum(tl.where(is_atom[None, :], tail, 0.0), 1)
+    return column
+
+
+@triton.jit
+def _advance(
+    correlations: tl.tensor,
+    directions: tl.tensor,
+    gram_row: tl.tensor,
+    overlaps: tl.tensor,
+    scale: tl.tensor,
+    step: tl.tensor,
+    best: tl.tensor,
+    is_next_slot: tl.tensor,
+) -> tuple[tl.tensor, tl.tensor]:
+    """Return the head's or the tail's correlations and directions, once the best atom is taken."""
+    direction = (gram_row - tl.sum(overlaps[:, None] * directions, 0)) * scale
+    is_best = tl.arange(0, correlations.shape[0]) == best
+    correlations = tl.where(is_best, 0.0, correlations - step * direction)
+    return correlations, tl.where(is_next_slot[:, None], direction[None, :], directions)
 
 
 @triton.jit
@@ -312,7 +373,8 @@ def _mean_and_energy(
 
 @triton.jit
 def _choose_atoms(
-    correlations: tl.tensor,
+    head: tl.tensor,
+    tail: tl.tensor,
     energy: tl.tensor,
     tol: tl.tensor,
     gram_ptr: tl.tensor,
@@ -322,41 +384,49 @@ def _choose_atoms(
     min_pivot: tl.tensor,
     least_gain: tl.tensor,
     damping: tl.tensor,
-    ATOMS: tl.constexpr,
+    HEAD: tl.constexpr,
+    TAIL: tl.constexpr,
     SLOTS: tl.constexpr,
 ) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
-    """Run the pursuit from a signal's ``(ATOMS,)`` correlations and its energy.
+    """Run the pursuit from a signal's correlations with the head and the tail, and its energy.
 
     Returns the ``(SLOTS,)`` chosen atoms, their coefficients, and their number. That number is −1
     if the signal needs more than ``SLOTS``.
     """
-    each_atom = tl.arange(0, ATOMS)
     slots = tl.arange(0, SLOTS)
     floor = energy * noise_floor
-    directions = tl.zeros((SLOTS, ATOMS), tl.float32)
+    head_directions = tl.zeros((SLOTS, HEAD), tl.float32)
+    tail_directions = tl.zeros((SLOTS, tail.shape[0]), tl.float32)
     steps = tl.zeros((SLOTS,), tl.float32)
     chosen = tl.zeros((SLOTS,), tl.int32)
     used = tl.zeros((), tl.int32)
     goes_on = energy > tol
     while goes_on & (used < SLOTS):
-        # The bound keeps the load inside the Gram matrix even if a correlation is NaN.
-        best = tl.minimum(tl.argmax(tl.abs(correlations), 0), atoms - 1)
-        is_best = each_atom == best
-        peak = _entry(correlations, is_best)
-        overlaps = _column(directions, is_best)
+        best, peak = _largest(head)
+        if TAIL:
+            best_of_tail, peak_of_tail = _largest(tail)
+            is_in_tail = tl.abs(peak_of_tail) > tl.abs(peak)
+            best = tl.where(is_in_tail, HEAD + best_of_tail, best)
+            peak = tl.where(is_in_tail, peak_of_tail, peak)
+        best = tl.minimum(best, atoms - 1)  # even if a correlation is NaN
+        overlaps = _column(head_directions, tail_directions, best, TAIL)
         pivot = 1.0 - tl.sum(overlaps * overlaps, 0)
         goes_on = (peak * peak > floor) & (pivot > min_pivot)
         goes_on &= peak * peak >= least_gain * tol * pivot
         if goes_on:
             scale = 1.0 / tl.sqrt(pivot)
-            gram_row = tl.load(gram_ptr + best * atoms + each_atom, each_atom < atoms, other=0.0)
-            direction = (gram_row - tl.sum(overlaps[:, None] * directions, 0)) * scale
             step = peak * scale
-            correlations = tl.where(is_best, 0.0, correlations - step * direction)
+            is_next_slot = slots == used
+            head_row, tail_row = _load_row(gram_ptr + best * (HEAD + TAIL), HEAD, TAIL)
+            head, head_directions = _advance(
+                head, head_directions, head_row, overlaps, scale, step, best, is_next_slot
+            )
+            if TAIL:
+                tail, tail_directions = _advance(
+                    tail, tail_directions, tail_row, overlaps, scale, step, best - HEAD, is_next_slot
+                )
             energy -= step * step
             damped_step = step * (step * step / (step * step + damping * tol))  # contract.damp
-            is_next_slot = slots == used
-            directions = tl.where(is_next_slot[:, None], direction[None, :], directions)
             steps = tl.where(is_next_slot, damped_step, steps)
             chosen = tl.where(is_next_slot, best, chosen)
             used += 1
@@ -369,7 +439,7 @@ def _choose_atoms(
     slot = used - 1
     while slot >= 0:
         is_slot = slots == slot
-        factor_column = _column(directions, each_atom == _entry(chosen, is_slot))
+        factor_column = _column(head_directions, tail_directions, _entry(chosen, is_slot), TAIL)
         value = _entry(values, is_slot) / _entry(factor_column, is_slot)
         values = tl.where(slots < slot, values - value * factor_column, values)
         values = tl.where(is_slot, value, values)

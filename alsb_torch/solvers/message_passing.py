@@ -1,0 +1,124 @@
+"""Vector approximate message passing (VAMP; Rangan, Schniter and Fletcher, 2019) with a denoiser.
+
+Behind random masks, the error of an estimate x is unrelated to the masks. Let c be the least change
+that fits x to the readings, and δ the share of any such error that c removes. Then ``r = x + c/δ``
+is the image plus white noise, whose level c itself shows. So the denoiser gets what it was trained
+for, and no schedule is needed. Its result leans on r's noise by its divergence α, and the next x is
+``(D(r) − αr) / (1 − α)``, whose error is again unrelated to the masks.
+
+All of this is done for each block on its own, since their errors differ widely.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..config import Schedule
+from ..operators.contract import Size
+from ..operators.noise import white_noise
+from ..priors.texture import blur
+from ..signals.colour import JointColour
+from .data import DataTerm
+from .loops import Denoiser, Iterate, Loop
+
+SS = 1.0
+ST = 0
+_DAMPING = 0.8  # the share of the way to the next x that an iteration goes
+_NUDGE = 0.1  # of σ: the size of the random step that measures the divergence
+_MOST_DIVERGENCE = 0.9
+_LEAST_SIGMA = 0.5 / 255
+_PROBED_PIXELS = 2**13  # of each block, over all probes of δ,
+_MOST_PROBES = 32  # unless that takes more than so many
+
+# Masks count as random if they see coarse and fine detail alike, within this factor,
+_EVEN = 1.25
+# and if they spread a pixel's error over its block. The kurtosis of a change is then near 3.
+_MOST_KURTOSIS = 4.0
+_MOST_SUBRATE = 0.7  # beyond it, c shows too little of the error
+
+
+@torch.no_grad()
+def suits(data: DataTerm, like: Tensor) -> bool:
+    """Tell whether the operator is random enough for message passing, on images such as ``like``."""
+    if like.is_meta or data.subrate > _MOST_SUBRATE or data.projection.is_ill_conditioned:
+        return False
+    of_zeros = data.correction(torch.zeros_like(like))
+    noise = _signs(data, like, seed=0)
+    coarse = blur(blur(noise))
+    shares = []
+    for probe in (coarse, noise - coarse):
+        seen = of_zeros - data.correction(probe)
+        shares.append(float((seen * probe).sum() / probe.square().sum().clamp(min=1e-20)))
+    kurtosis = float(seen.pow(4).mean() / seen.square().mean().square().clamp(min=1e-20))
+    return max(shares) < _EVEN * min(shares) and kurtosis < _MOST_KURTOSIS
+
+
+@dataclass(frozen=True)
+class MessagePassing(Loop):
+    """The loop of this module's docstring. It needs a denoiser that takes a map of σ.
+
+    Attributes:
+        block: the size of the areas that have a σ and an α of their own.
+    """
+
+    block: Size
+    clamps = False  # the bounds are for one batch, and it denoises two at once
+
+    def iterate(
+        self, data: DataTerm, denoise: Denoiser, start: Tensor, schedule: Schedule
+    ) -> Iterator[Iterate]:
+        removed, subrates = self._shares(data, start)
+        # The stage before fitted its result to the readings, which would hide its error.
+        image = blur(data.projection.start()) if not ST else blur(blur(start))
+        for iteration in range(schedule.iterations):
+            step = data.correction(image) / removed
+            noisy = image + step
+            variances = self._block_means(step.square()) * (1 - subrates) + data.noise**2
+            sigmas = (variances + _LEAST_SIGMA**2).sqrt() * SS
+
+            nudge = _NUDGE * sigmas * _signs(data, start, iteration)
+            both = denoise(torch.cat([noisy, noisy + nudge]), sigmas.repeat(2, 1, 1))
+            estimate, nudged = both.chunk(2)
+            divergences = self._block_means((nudged - estimate) * nudge)
+            divergences = (divergences / (_NUDGE * sigmas) ** 2).clamp(0, _MOST_DIVERGENCE)
+            image = image.lerp((estimate - divergences * noisy) / (1 - divergences), _DAMPING)
+            yield Iterate(estimate, partial(data.final_fit, estimate))
+
+    @torch.no_grad()
+    def _shares(self, data: DataTerm, like: Tensor) -> tuple[Tensor, Tensor]:
+        """Return δ and the subrate of each pixel's block. A block at an edge may have more.
+
+        With noise, the correction P is weaker than a projection. Then δ is its trace a pixel, and
+        the subrate is ``δ²`` over the trace of P².
+        """
+        of_zeros = data.correction(torch.zeros_like(like))
+        count = min(math.ceil(_PROBED_PIXELS / math.prod(self.block)), _MOST_PROBES)
+        traces = torch.zeros_like(like)
+        traces_of_square = torch.zeros_like(like)
+        for seed in range(count):
+            probe = _signs(data, like, seed)
+            seen = of_zeros - data.correction(probe)
+            traces += seen * probe / count
+            traces_of_square += seen.square() / count
+        removed = self._block_means(traces).clamp(min=1e-3)
+        return removed, (removed.square() / self._block_means(traces_of_square)).clamp(max=1)
+
+    def _block_means(self, values: Tensor) -> Tensor:
+        """Replace each pixel of ``(n, H, W)`` by the mean of its block."""
+        _, height, width = values.shape
+        block = (min(self.block[0], height), min(self.block[1], width))
+        means = F.avg_pool2d(values, block, ceil_mode=True)
+        spread = means[:, :, None, :, None].expand(-1, -1, block[0], -1, block[1])
+        return spread.flatten(3).flatten(1, 2)[:, :height, :width]
+
+
+def _signs(data: DataTerm, like: Tensor, seed: int) -> Tensor:
+    """Return random signs like ``(n, H, W)``. Each picture of a batch gets the same as if alone."""
+    channels = 3 if isinstance(data.projection.signal, JointColour) else 1
+    signs = white_noise((channels, *like.shape[1:]), like, seed).sign()
+    return signs.repeat(len(like) // channels, 1, 1)
