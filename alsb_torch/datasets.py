@@ -1,8 +1,8 @@
 """The standard test data of compressive sensing, in torchvision's manner.
 
 Each dataset looks for its files in ``root`` itself, and else in its own folder there: ``set11``,
-``bsd68``, ``paper`` or ``phi``. With ``download=True`` it fetches those that are missing or damaged from
-their authors' repositories on GitHub, or from a ``mirror`` with the same paths.
+``bsd68``, ``paper`` or ``phi``. With ``download=True`` it fetches those that are missing or
+damaged from their repositories on GitHub, or from a ``mirror`` with the same paths.
 ``datasets.sha256`` lists the accepted checksums.
 """
 

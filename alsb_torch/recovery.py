@@ -238,7 +238,7 @@ def calibrate(
 
 
 class ALSB(nn.Module):
-    """:func:`recover` as a module, with the same arguments. 
+    """:func:`recover` as a module, with the same arguments.
 
     Its parameters are those of its operator and of its denoiser.
 

@@ -32,7 +32,7 @@ class Cost(NamedTuple):
     gigabytes: float
 
 
-TARGETS = {"fast": Cost(900, 1.6), "balanced": Cost(2400, 5), "best": Cost(6000, 40)}
+TARGETS = {"fast": Cost(900, 1.6), "balanced": Cost(2400, 5), "best": Cost(3000, 6)}
 _WITHOUT_LAUNCH = ("empty", "empty_like", "new_empty", "_unsafe_view")  # torch operations
 _BUDGET = 7 * 2**30  # bytes for one chunk of work: half of a T4's memory
 
@@ -85,6 +85,7 @@ def _as_on_a_gpu(counter: LaunchCounter) -> Iterator[None]:
         _answered_by_numba("code_patches"),
         _answered_by_numba("replace_stale"),
         _answered_by_numba("match"),
+        _answered_by_numba("filter_groups"),
         counter,
     ):
         yield

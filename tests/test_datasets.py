@@ -63,6 +63,18 @@ def test_downloads_once_and_mends_a_damaged_file(server, tmp_path, kind, count):
     assert len(server.asked) == count + 1
 
 
+def test_cbsd68_takes_only_whole_pictures_of_its_size(server, tmp_path):
+    picture = io.BytesIO()
+    portrait().resize((481, 321)).point(lambda value: value // 64).save(picture, "PNG")
+    server.files["png"] = picture.getvalue()
+    images = datasets.CBSD68(tmp_path, **server.options)
+    assert len(images) == 68 and images[67].mode == "L"
+    assert server.asked[-1].endswith("/CBSD68/original_png/0067.png")
+    images.files[5].write_bytes(picture.getvalue()[:-100])
+    with pytest.raises(RuntimeError, match="0005.png"):
+        datasets.CBSD68(tmp_path)
+
+
 def test_a_matrix_becomes_an_operator_and_other_subrates_are_refused(server, tmp_path):
     (op,) = datasets.SamplingMatrices(tmp_path, [0.01], **server.options)
     assert op.block_size == 33

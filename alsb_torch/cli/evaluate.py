@@ -100,9 +100,15 @@ def run(args: argparse.Namespace) -> int:
     def tell(label: str, case: "Case", outcome: "Result | Exception") -> None:
         by_method = f" by {label}" if len(methods) > 1 else ""
         if isinstance(outcome, Exception):
-            console.report(outcome, folders[case.dataset] / case.image, after=f" ({label})" if by_method else "")
+            console.report(
+                outcome,
+                folders[case.dataset] / case.image,
+                after=f" ({label})" if by_method else "",
+            )
         else:
-            console.say(f"{case.image} at {100 * case.subrate:g} %{by_method}: {outcome['psnr']:.2f} dB")
+            console.say(
+                f"{case.image} at {100 * case.subrate:g} %{by_method}: {outcome['psnr']:.2f} dB"
+            )
 
     shared = comparison.Protocol(
         noise_std=args.noise_std, seed=args.seed, keeps_images=args.save_images
@@ -154,7 +160,9 @@ def _protocol(args: argparse.Namespace) -> str:
     return protocol
 
 
-def _settings(args: argparse.Namespace, protocol: str, label: str, method: "Method") -> dict[str, Any]:
+def _settings(
+    args: argparse.Namespace, protocol: str, label: str, method: "Method"
+) -> dict[str, Any]:
     """Return what the tables record about one method's run."""
     settings: dict[str, Any] = {"protocol": protocol, "method": method.name}
     if args.joint_colour:

@@ -223,7 +223,9 @@ def _cases(datasets: Any, operators: Sequence[Any]) -> list[Case]:
             raise ValueError(f"operators must differ in their subrates, but two have {subrate:g}")
         subrates.append(subrate)
         for dataset, named in images.items():
-            cases += [Case(dataset, name, subrate, partial(load, one)) for name, one in named.items()]
+            cases += [
+                Case(dataset, name, subrate, partial(load, one)) for name, one in named.items()
+            ]
     return cases
 
 

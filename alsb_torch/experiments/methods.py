@@ -43,7 +43,7 @@ class Method:
     """A way to recover images, and the device on which to do it.
 
     Attributes:
-        name: ``"alsb"``, that of a function in :mod:`alsb_torch.baselines`, or that of ``function``.
+        name: ``"alsb"``, a baseline's name, or one for ``function``.
         config: ALSB's settings. A baseline ignores them, and ``backend`` too.
         denoiser, sigma_map: as for :func:`alsb_torch.recover`.
         function: a user's own method, ``(y, op, size) -> image``.

@@ -104,7 +104,12 @@ def _cells(column: Sequence[Result]) -> dict[str, tables.Parts]:
         return tables.Bold(text) if is_best else text
 
     return {
-        method: (shown(method, "psnr"), "/", shown(method, "ssim"), "" if method in complete else "*")
+        method: (
+            shown(method, "psnr"),
+            "/",
+            shown(method, "ssim"),
+            "" if method in complete else "*",
+        )
         for method in means
     }
 

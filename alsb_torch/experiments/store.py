@@ -46,7 +46,9 @@ def source_digest(code: object) -> str:
     while isinstance(code, functools.partial):
         code = code.func
     package = sys.modules.get(str(getattr(code, "__module__", "")).partition(".")[0])
-    files = [path for folder in getattr(package, "__path__", ()) for path in Path(folder).rglob("*.py")]
+    files = [
+        path for folder in getattr(package, "__path__", ()) for path in Path(folder).rglob("*.py")
+    ]
     if not files and getattr(package, "__file__", None):
         files = [Path(str(getattr(package, "__file__", "")))]
     return fingerprint([path.read_bytes() for path in sorted(files) if path.is_file()])

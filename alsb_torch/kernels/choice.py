@@ -45,8 +45,10 @@ class Backend:
     @property
     def declaration(self) -> Declaration:
         """Its entry in the list of back ends."""
-        by_name = {declaration.name: declaration for declaration in BACKENDS}
-        return by_name[self.name]
+        for declaration in BACKENDS:
+            if declaration.name == self.name:
+                return declaration
+        raise KeyError(self.name)
 
     def has(self, kernel: str) -> bool:
         """Tell whether it has a function of its own for this kernel."""

@@ -5,6 +5,7 @@ signals of ``d`` items. A patch of ``side × side`` pixels is a signal with ``d 
 depth in a clip. To a kernel, a clip is one wide image: see ``PatchGrid``.
 """
 
+import functools
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -191,6 +192,7 @@ class StoppingLimits(NamedTuple):
     min_pivot: float
 
 
+@functools.lru_cache(maxsize=8)
 def stopping_limits(dtype: torch.dtype, tol: float) -> StoppingLimits:
     """Return the limits of a pursuit in this dtype, to a squared residual of ``tol``.
 

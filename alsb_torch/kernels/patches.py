@@ -121,12 +121,12 @@ class PatchGrid:
         last = self.frames - self.depth
         return (*range(0, last, self.frame_stride), last)
 
-    @property
+    @cached_property
     def columns(self) -> int:
         """The number of patches in a row, over all layers."""
         return len(self.layers) * self.frame_columns
 
-    @property
+    @cached_property
     def frame_width(self) -> int:
         """The width of one frame in the padded image."""
         return self.extent(self.frame_columns)
@@ -157,6 +157,8 @@ class PatchGrid:
         height, width = self.size
         top, left = self.offset
         if self.frames == 1:
+            if padded.shape[-2:] == self.size:
+                return padded
             return padded[..., top : top + height, left : left + width]
         return self.apart(padded)[..., top : top + height, left : left + width].flatten(0, 1)
 
@@ -181,7 +183,26 @@ class PatchGrid:
 
     def signals(self, padded: Tensor) -> Signals:
         """Return the mean-free patches of a padded image, or of a band of it, without a copy."""
-        return Signals(self.windows(padded), centred=True)
+        # One call makes the view of ``windows``, but its gradient would be slow.
+        batch, height, _ = padded.shape
+        image_step, pitch, step = padded.stride()
+        side = self.patch_size
+        rows = (height - side) // self.stride + 1
+        places = (rows, self.frames - self.depth + 1, self.frame_columns)
+        frame_step = self.frame_width * step
+        view = padded.as_strided(
+            (batch, *places, self.depth, side, side),
+            (
+                image_step,
+                self.stride * pitch,
+                frame_step,
+                self.stride * step,
+                frame_step,
+                pitch,
+                step,
+            ),
+        )
+        return Signals(view, centred=True)
 
     def unfold(self, padded: Tensor) -> Tensor:
         """Return Rₖx for all k: the ``(batch, patches, pixels)`` of a padded image or a band."""

@@ -153,7 +153,7 @@ def _solve_matching(
 
 
 def _solve_low_rank(backend: "Backend", device: torch.device, patches: int) -> list[Tensor]:
-    """Filter overlapping groups of a still, a third of them guests, and of a clip; return the sums."""
+    """Filter overlapping groups of a still, with guests, and of a clip; return the sums."""
     filter_groups = backend.function("low_rank")
     results = []
     for frames, guest_count in ((1, patches // 3), (3, 0)):

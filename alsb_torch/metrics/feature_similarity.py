@@ -118,7 +118,9 @@ def _noise_threshold(finest_amplitudes: Tensor, filters: Tensor, tiny: float) ->
         finest_amplitudes: ``(..., H, W)``.
         filters: ``(scales, H, W)``, the frequency responses of one orientation.
     """
-    median = finest_amplitudes.flatten(-2).median(-1).values
+    amplitudes = finest_amplitudes.flatten(-2)
+    # On CUDA, median() along an axis has no deterministic form.
+    median = amplitudes.sort().values[..., (amplitudes.shape[-1] - 1) // 2]
     mean_square = median.square() / math.log(2)  # as holds for a Rayleigh distribution
     gain_of_finest = filters[0].square().sum()
     gain_of_sum = torch.fft.ifft2(filters.sum(0), norm="ortho").real.square().sum()

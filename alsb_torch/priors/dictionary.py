@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from functools import lru_cache
 
 import torch
 import torch.nn.functional as F
@@ -27,6 +26,7 @@ BLEND = 0.1  # with ``blend``, the input joins the patches' average with this we
 # With ``weighted``, a patch's pixels are weighted by this power of a sine arch, as those in its
 # middle are estimated better. It earns 0.04 dB.
 TAPER = 0.5
+_KEPT_GRIDS = 4  # a stride of 2 has so many
 
 
 class DictionaryPrior(Prior):
@@ -62,7 +62,7 @@ class DictionaryPrior(Prior):
         self._first_atoms = first.expand(len(planes) // context.frames, -1, -1)
         self._use(self._first_atoms, self._sizes.first)
         self.backend = for_sizes(context.backend, planes, len(first), self._max_atoms)
-        self._texture_at = lru_cache(maxsize=4)(context.texture.at)  # the grids recur
+        self._grids: dict[tuple[int, int, tuple[int, int]], tuple[PatchGrid, Tensor]] = {}
         self._iteration = 0
         self.frozen: Callable[[Tensor], Tensor] | None = None
 
@@ -70,9 +70,10 @@ class DictionaryPrior(Prior):
         settings = self.settings
         if self._iteration == self._sizes.shrinks_after:
             self._shrink_atoms()
-        grid = self._grid(planes)
+        grid, texture = self._grid(planes)
         self._iteration += 1
-        padded = grid.pad(planes.detach())
+        noisy = planes.detach()
+        padded = grid.pad(noisy)
         tol = self._depth * (RESIDUAL * self._side * sigma) ** 2
 
         if settings.learns and settings.sweeps:
@@ -80,7 +81,7 @@ class DictionaryPrior(Prior):
         dictionary = self._atoms
         request = CodingRequest(
             grid=grid,
-            tols=self._texture_at(grid) * tol,
+            tols=texture * tol,
             max_atoms=self._max_atoms,
             cautious=settings.cautious,
             weighted=settings.weighted,
@@ -92,7 +93,7 @@ class DictionaryPrior(Prior):
             self._atoms = self.backend.replace_stale(coded.proposal, grid.signals(padded))
 
         blend = BLEND / sigma if settings.blend else 0.0
-        result = _average(grid, coded.sums, coded.weights, source=planes.detach(), blend=blend)
+        result = _average(grid, coded.sums, coded.weights, source=noisy, blend=blend)
         if coded.indices is None:
             return result
         supports = coded.indices
@@ -127,22 +128,22 @@ class DictionaryPrior(Prior):
         atoms, _ = unit_atoms(atoms - atoms.mean(-1, keepdim=True))
         self._use(atoms, self._side - 1)
 
-    def _grid(self, planes: Tensor) -> PatchGrid:
-        """Return where this iteration's patches lie."""
+    def _grid(self, planes: Tensor) -> tuple[PatchGrid, Tensor]:
+        """Return where this iteration's patches lie, and their factors on σ². The grids recur."""
         settings = self.settings
         stride = settings.stride
         if self._iteration < round(settings.coarse * settings.iterations):
             stride = min(stride + 1, self._side)
         offset = shifted_offset(self._iteration, stride) if settings.shift else (0, 0)
         _, height, width = planes.shape
-        return PatchGrid(
-            size=(height, width),
-            patch_size=self._side,
-            stride=stride,
-            offset=offset,
-            frames=self.context.frames,
-            depth=self._depth,
-        )
+        key = (self._side, stride, offset)
+        if key not in self._grids:
+            if len(self._grids) == _KEPT_GRIDS:
+                del self._grids[next(iter(self._grids))]  # the oldest
+            frames = self.context.frames
+            grid = PatchGrid((height, width), *key, frames=frames, depth=self._depth)
+            self._grids[key] = (grid, self.context.texture.at(grid))
+        return self._grids[key]
 
     def _learn_anew(self, padded: Tensor, tol: float) -> Tensor:
         """Return what K-SVD learns from the first dictionary, on evenly spaced patches."""

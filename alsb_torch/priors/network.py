@@ -23,13 +23,11 @@ class NetworkSettings(Schedule):
 
     Attributes:
         network: the denoiser.
-        sigma_map: whether it also takes a σ for each pixel.
         colours: ``"joint"`` if every three images were measured as one picture, ``"apart"`` if they
             may be one picture's channels, and else ``"none"``.
     """
 
     network: Network
-    sigma_map: bool = False
     colours: str = "none"
 
 
@@ -59,7 +57,7 @@ class NetworkPrior(Prior):
         return _unturned(self._denoise(_turned(planes, turn), sigmas), turn)
 
     def _denoise(self, images: Tensor, sigmas: Tensor) -> Tensor:
-        """Denoise ``(n, H, W)``, with ``(n,)`` levels or an ``(n, H, W)`` map, in a way that works."""
+        """Denoise ``(n, H, W)``, with ``(n,)`` levels or an ``(n, H, W)`` map."""
         if self._way is not None:
             return self._way(images, sigmas)
         errors = []
@@ -103,11 +101,11 @@ class NetworkPrior(Prior):
         return from_opponent(cleaned.unflatten(0, (-1, 3)) / _OPPONENT_SCALE, 1).flatten(0, 1) + 0.5
 
     def _tripled(self, images: Tensor, sigmas: Tensor) -> Tensor:
-        """Give a colour denoiser grey pictures. Their noise is all in the brightness, √3 times σ."""
+        """Give a colour denoiser grey pictures, whose brightness has √3 times the noise."""
         return self._call(images[:, None].repeat(1, 3, 1, 1), sigmas * 3**0.5).mean(1)
 
     def _call(self, pictures: Tensor, sigmas: Tensor) -> Tensor:
-        """Return the denoiser's result for ``(B, C, H, W)``, if that is of the shape, and finite."""
+        """Return the denoiser's result for ``(B, C, H, W)``, if it is sound."""
         network = self.settings.network
         dtype = _dtype_of(network, pictures.dtype)
         if sigmas.ndim > 1:

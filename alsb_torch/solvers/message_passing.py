@@ -20,14 +20,13 @@ from torch import Tensor
 
 from ..config import Schedule
 from ..operators.contract import Size
+from ..operators.matrix_free.projection import roughness
 from ..operators.noise import white_noise
 from ..priors.texture import blur
 from ..signals.colour import JointColour
 from .data import DataTerm
 from .loops import Denoiser, Iterate, Loop
 
-SS = 1.0
-ST = 0
 _DAMPING = 0.8  # the share of the way to the next x that an iteration goes
 _NUDGE = 0.1  # of σ: the size of the random step that measures the divergence
 _MOST_DIVERGENCE = 0.9
@@ -35,27 +34,33 @@ _LEAST_SIGMA = 0.5 / 255
 _PROBED_PIXELS = 2**13  # of each block, over all probes of δ,
 _MOST_PROBES = 32  # unless that takes more than so many
 
-# Masks count as random if they see coarse and fine detail alike, within this factor,
-_EVEN = 1.25
-# and if they spread a pixel's error over its block. The kurtosis of a change is then near 3.
-_MOST_KURTOSIS = 4.0
 _MOST_SUBRATE = 0.7  # beyond it, c shows too little of the error
+_EVEN = 0.8  # masks count as random if they see the finest detail at least so well as all of it
 
 
 @torch.no_grad()
-def suits(data: DataTerm, like: Tensor) -> bool:
-    """Tell whether the operator is random enough for message passing, on images such as ``like``."""
-    if like.is_meta or data.subrate > _MOST_SUBRATE or data.projection.is_ill_conditioned:
-        return False
+def share_of_fine_detail(data: DataTerm, like: Tensor) -> float:
+    """Return how well the operator sees the finest detail, against white noise, from 0 to 1.
+
+    That is 1 for random masks, and 0 for an operator that measures the low frequencies alone.
+    """
+    if like.is_meta:
+        return 1.0
     of_zeros = data.correction(torch.zeros_like(like))
-    noise = _signs(data, like, seed=0)
-    coarse = blur(blur(noise))
-    shares = []
-    for probe in (coarse, noise - coarse):
+
+    def share_seen(probe: Tensor) -> float:
         seen = of_zeros - data.correction(probe)
-        shares.append(float((seen * probe).sum() / probe.square().sum().clamp(min=1e-20)))
-    kurtosis = float(seen.pow(4).mean() / seen.square().mean().square().clamp(min=1e-20))
-    return max(shares) < _EVEN * min(shares) and kurtosis < _MOST_KURTOSIS
+        return float((seen * probe).sum() / probe.square().sum().clamp(min=1e-20))
+
+    noise = _signs(data, like, seed=0)
+    fine = roughness(roughness(noise))
+    return min(max(share_seen(fine), 0) / max(share_seen(noise), 1e-20), 1)
+
+
+def suits(data: DataTerm, fine_share: float) -> bool:
+    """Tell whether an operator, with this :func:`share_of_fine_detail`, is random enough."""
+    is_plain = not data.projection.is_ill_conditioned
+    return is_plain and fine_share > _EVEN and data.subrate < _MOST_SUBRATE
 
 
 @dataclass(frozen=True)
@@ -73,13 +78,13 @@ class MessagePassing(Loop):
         self, data: DataTerm, denoise: Denoiser, start: Tensor, schedule: Schedule
     ) -> Iterator[Iterate]:
         removed, subrates = self._shares(data, start)
-        # The stage before fitted its result to the readings, which would hide its error.
-        image = blur(data.projection.start()) if not ST else blur(blur(start))
+        # The stage before fitted its result to the readings, which would hide its error from c.
+        image = blur(blur(start))
         for iteration in range(schedule.iterations):
             step = data.correction(image) / removed
             noisy = image + step
             variances = self._block_means(step.square()) * (1 - subrates) + data.noise**2
-            sigmas = (variances + _LEAST_SIGMA**2).sqrt() * SS
+            sigmas = (variances + _LEAST_SIGMA**2).sqrt()
 
             nudge = _NUDGE * sigmas * _signs(data, start, iteration)
             both = denoise(torch.cat([noisy, noisy + nudge]), sigmas.repeat(2, 1, 1))

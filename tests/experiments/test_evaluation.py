@@ -5,6 +5,7 @@ import json
 import socket
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 from unittest import mock
@@ -101,6 +102,94 @@ def test_resumes_but_never_reuses_other_settings_or_pixels(alsb_command, phi, mo
     score.reset_mock()
     alsb_command("evaluate", *FLAGS, "--iterations", 2)
     assert score.call_count == 6  # every image, at both subrates
+
+
+OWN_CODE = """
+from pathlib import Path
+
+def method(y, op, size):
+    if float(y.abs().sum()) < 1:
+        raise KeyError("too dark")
+    return op.adjoint(y, size) * float(Path("weight.txt").read_text())
+
+def denoiser(images, sigma):
+    return images.lerp(images.roll(1, -1), 0.1)
+"""
+
+
+@pytest.fixture
+def own_code(phi, monkeypatch):
+    """Put a user's module in the working folder, with a weight that it reads on each call."""
+    Path("mine.py").write_text(OWN_CODE)
+    Path("weight.txt").write_text("0.001")
+    monkeypatch.setattr(sys, "path", sys.path.copy())
+    yield
+    sys.modules.pop("mine", None)
+
+
+def test_several_methods_and_data_sets_make_one_table(alsb_command, own_code):
+    Path("dark").mkdir()
+    portrait().resize((40, 30)).save("dark/a.png")
+    portrait().resize((40, 30)).point(lambda value: 0).save("dark/black.png")
+    flags = ("--methods", "fast", "mine:method", "--denoiser", "mine:denoiser", "--iterations", 3)
+    more = ("--phi", "phi", "--subrates", 0.1, "--save-images")
+    done = alsb_command("evaluate", "images", "dark", *flags, *more)
+    assert done.status == 1 and len(done.errors) == 1
+    assert all(word in done.errors[0] for word in ("black.png", "too dark", "mine:method"))
+
+    header, _, *lines = Path("results/table.md").read_text().split("\n\n")[0].splitlines()
+    assert header == "| method | images, 10 % | dark, 10 % |"
+    assert [line.split()[1] for line in lines] == ["fast", "mine:method", "fast+mine:denoiser"]
+    assert "**" not in lines[1] and lines[1].endswith(r"\* |")
+    best = max(
+        read_json(f"results/images/{name}")["means"][0]["psnr"]
+        for name in ("fast", "fast+mine_denoiser")
+    )
+    assert f"**{best:.2f}**/" in "".join(lines)
+    assert rf"\textbf{{{best:.2f}}}/" in Path("results/table.tex").read_text()
+    assert read_grey("results/dark/fast/images/a.png_10.png").shape == (30, 40)
+    assert len(list(Path("results/figures").iterdir())) == 5
+
+
+def test_resuming_notices_other_weights_and_other_code(alsb_command, own_code, monkeypatch):
+    score = mock.Mock(wraps=evaluation.score)
+    monkeypatch.setattr(evaluation, "score", score)
+
+    def recoveries():
+        score.reset_mock()
+        alsb_command("evaluate", *INPUTS, "--subrates", 0.1, "--methods", "mine:method")
+        return score.call_count - 1  # one is always made, to see what the code does
+
+    assert [recoveries(), recoveries()] == [3, 0]
+    Path("weight.txt").write_text("0.0005")
+    assert recoveries() == 3
+    Path("mine.py").write_text(OWN_CODE.replace("< 1", "< 2"))
+    assert recoveries() == 3
+
+
+def test_python_gives_the_commands_scores_and_noise_follows_its_seed(alsb_command, phi):
+    alsb_command("evaluate", *FLAGS, "--noise-std", 0.5, "--seed", 3)
+
+    def scores(seed):
+        methods = {"by name": "fast", "as a function": partial(alsb.recover, preset="fast")}
+        options = {"noise_std": 0.5, "seed": seed, "device": "cpu"}
+        rows = alsb.evaluate(methods, "images", [alsb.BlockCS(phi)], **options)
+        return [row["psnr"] for row in rows]
+
+    assert scores(3) == pytest.approx(2 * [score.psnr for score in read_scores("results")[:3]])
+    assert scores(4) != pytest.approx(scores(3))
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (("--methods", "mine:absent"), "cannot load mine:absent"),
+        (("--methods", "fast", "--preset", "best"), "give one of them"),
+        (("--method", "tv", "--denoiser", "mine:denoiser"), "follows a preset"),
+    ],
+)
+def test_wrong_methods_are_refused(alsb_command, own_code, flags, message):
+    assert message in alsb_command("evaluate", *INPUTS, "--subrates", 0.1, *flags).errors[0]
 
 
 def test_a_bad_image_is_reported_and_the_rest_is_scored(alsb_command, phi):

@@ -6,16 +6,20 @@ kernels that were launched.
 
 import sys
 import warnings
+from dataclasses import replace
 
 import torch
 from support import dct, patches, photo, psnr, randn, round_trip, short
 
 import alsb_torch as alsb
-from alsb_torch.kernels import choice
+from alsb_torch.config import Groups
+from alsb_torch.kernels import choice, self_checks
 from alsb_torch.kernels.contract import CodingRequest, MatchingRequest, Proposal, unit_atoms
 from alsb_torch.kernels.cuda import launching, learning, pursuit
 from alsb_torch.kernels.patches import PatchGrid, Signals, taper
 from alsb_torch.kernels.reference.matching import gather, pixel_offsets
+from alsb_torch.priors.contract import Context
+from alsb_torch.priors.groups import GroupPrior
 from alsb_torch.runtime import memory
 from alsb_torch.sparse.dictionaries import overcomplete_dct
 
@@ -66,6 +70,8 @@ def check_pursuit():
 
     strided = randn(20, 2).T
     assert atom_counts(strided, randn(70, 20, seed=1), tol=0.0, max_atoms=9) == [9, 9]
+    with_tail = randn(300, 20, seed=1)
+    assert atom_counts(with_tail[[3, 290]] + with_tail[280], with_tail, 1e-4, 9) == [2, 2]
     one_atom = randn(1, 4, seed=1)
     assert atom_counts(randn(2, 4), one_atom, tol=0.0, max_atoms=1) == [1, 1]
     long_signals = randn(2, 200)
@@ -170,6 +176,18 @@ def check_matching():
     assert torch.equal(TRITON.match(clip, search), REFERENCE.match(clip, search))
 
 
+def check_low_rank():
+    noisy = two_photos(9, 12) + 0.02 * randn(2, 9, 12)
+    for settings, frames in (
+        (Groups(scales=((4, 9),), radius=3, sharpness=1), 1),  # with guests
+        (Groups(scales=((5, 40, 2, 5),), radius=4), 2),
+    ):
+        context = replace(Context.for_denoising(noisy, TRITON), frames=frames, subrate=0.25)
+        prior = GroupPrior(settings, context)
+        prior._match = GroupPrior(settings, replace(context, backend=REFERENCE))._match
+        assert_agree(prior(noisy, 0.02), prior.frozen(noisy))
+
+
 def check_recovery():
     images = two_photos(9, 9)
     config = short("best", 2, patch_size=8, atoms=36, max_atoms=8)
@@ -179,15 +197,26 @@ def check_recovery():
     assert psnr(found, expected) > 60
 
 
+SMALL_SIZES = {
+    "pursuit": (20, 9),
+    "learning": (20, 16, 9),
+    "coding": (20, 16, 9),
+    "replacement": (20, 16),
+    "matching": (2, 1),
+    "low_rank": (9,),
+}
+
+
+def shrink_the_self_checks():
+    """Scale their signals down, for the interpreter, and with them what those are to overflow."""
+    self_checks.SIGNALS = 32
+    learning._SIGNALS_PER_SHARE = 24
+    pursuit._SECOND_PASS_PROGRAMS = 12
+
+
 def check_self_checks():
-    small_sizes = {
-        "pursuit": (20, 9),
-        "learning": (20, 16, 9),
-        "coding": (20, 16, 9),
-        "replacement": (20, 16),
-        "matching": (3, 1),
-    }
-    for kernel, sizes in small_sizes.items():
+    shrink_the_self_checks()
+    for kernel, sizes in SMALL_SIZES.items():
         assert choice.fault(TRITON, torch.device("cpu"), kernel, *sizes) is None
 
 
@@ -196,6 +225,7 @@ CHECKS = {
     "coding": check_coding,
     "learning": check_learning,
     "matching": check_matching,
+    "low_rank": check_low_rank,
     "recovery": check_recovery,
     "self_checks": check_self_checks,
 }

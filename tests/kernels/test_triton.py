@@ -9,15 +9,16 @@ from types import SimpleNamespace
 
 import pytest
 import torch
+from packaging.version import Version
 from support import ROOT, python
 
-from alsb_torch.kernels.choice import Backend
+from alsb_torch.kernels.choice import REFERENCE, Backend
 from alsb_torch.kernels.self_checks import SELF_CHECKS
 
 triton = pytest.importorskip("triton", reason="Triton comes with torch on Linux only")
 from triton.backends.compiler import GPUTarget  # noqa: E402
 
-from alsb_torch.kernels.cuda import launching, pursuit  # noqa: E402
+from alsb_torch.kernels.cuda import launching, learning, pursuit  # noqa: E402
 
 TRITON = Backend("triton")
 CPU = torch.device("cpu")
@@ -27,8 +28,9 @@ CHECKS = {
     "coding": "pursuit average usage update stale replacement",
     "learning": "pursuit usage update stale replacement",
     "matching": "matching",
-    "recovery": "pursuit average usage update stale replacement matching",
-    "self_checks": "pursuit average usage update stale replacement matching",
+    "low_rank": "low_rank",
+    "recovery": "pursuit average usage update stale replacement matching low_rank",
+    "self_checks": "pursuit average usage update stale replacement matching low_rank",
 }
 
 
@@ -37,6 +39,18 @@ def test_the_kernels_agree_with_torch_in_the_interpreter(check):
     environment = {"TRITON_INTERPRET": "1", "PYTHONPATH": str(ROOT / "tests")}
     launched = python(Path(__file__).with_name("interpreted.py"), check, env=environment).stdout
     assert set(launched.split()) == {f"{name}_kernel" for name in CHECKS[check].split()}
+
+
+def test_each_self_check_catches_its_planted_bugs():
+    environment = {"TRITON_INTERPRET": "1", "PYTHONPATH": str(ROOT / "tests")}
+    assert python(Path(__file__).with_name("planted.py"), env=environment).stdout.split() == []
+
+
+def test_the_self_checks_fill_the_queue_and_several_shares():
+    counts, *_ = SELF_CHECKS["pursuit"].solve(REFERENCE, CPU, 320, 32)
+    assert (counts > pursuit._FIRST_PASS_SLOTS).sum() > pursuit._SECOND_PASS_PROGRAMS
+    _, _, patch_counts, *_ = SELF_CHECKS["coding"].solve(REFERENCE, CPU, 320, 49, 32)
+    assert min(counts.shape[1], patch_counts.shape[1]) > learning._SIGNALS_PER_SHARE
 
 
 def pretend_a_driver(capability, monkeypatch):
@@ -53,7 +67,7 @@ def pretend_a_driver(capability, monkeypatch):
 
 def call_the_kernels_at_every_size():
     """Make the real calls that lead to each build, and some that are too large for any."""
-    atom_counts = (64, 128, 256, 512, 1024, 2048)
+    atom_counts = (64, 128, 256, 320, 512, 1024, 2048)
     for atoms, max_atoms in itertools.product(atom_counts, (8, 16, 32, 64, 128)):
         pursuit.pursue(torch.ones(1, 2, 3), torch.ones(1, atoms, 3), tol=0.0, max_atoms=max_atoms)
     for length in (49, 100, 256):
@@ -61,6 +75,8 @@ def call_the_kernels_at_every_size():
         SELF_CHECKS["replacement"].solve(TRITON, CPU, atoms=9, length=length)
     for radius, frames in ((1, 1), (16, 1), (31, 1), (7, 8), (10, 2)):
         SELF_CHECKS["matching"].solve(TRITON, CPU, radius=radius, searched_frames=frames)
+    for patches in (26, 64):
+        SELF_CHECKS["low_rank"].solve(TRITON, CPU, patches=patches)
 
 
 def resource_usage(build, folder):
@@ -71,8 +87,10 @@ def resource_usage(build, folder):
     return subprocess.run([cuobjdump, "-res-usage", binary], capture_output=True, text=True).stdout
 
 
-@pytest.mark.parametrize("capability", [75, 80, 90])
+@pytest.mark.parametrize("capability", [75, 80, 90, 100, 120])
 def test_every_build_compiles_without_spills(capability, tmp_path, monkeypatch):
+    if capability >= 100 and Version(triton.__version__) < Version("3.3"):
+        pytest.skip("this Triton is older than such GPUs")
     pretend_a_driver(capability, monkeypatch)
     monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
     builds = {}
@@ -84,7 +102,7 @@ def test_every_build_compiles_without_spills(capability, tmp_path, monkeypatch):
 
     monkeypatch.setattr(launching, "start", compile_only)
     call_the_kernels_at_every_size()
-    assert len(builds) == 26
+    assert len(builds) == 30
     for name, build in builds.items():
         usage = resource_usage(build, tmp_path)
         assert re.findall(r"(?:STACK|LOCAL):(\d+)", usage) == ["0", "0"], (name, usage)
@@ -95,5 +113,6 @@ def test_compiling_is_announced_once_for_each_cache(tmp_path, monkeypatch, caplo
     monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
     with caplog.at_level(logging.WARNING):
         for capability in ((7, 5), (7, 5), (8, 0)):
-            launching.announce.__wrapped__(capability)  # as if in a new process each time
+            monkeypatch.setattr(torch.cuda, "get_device_capability", lambda _, its=capability: its)
+            launching.announce.__wrapped__(CPU)  # as if in a new process each time
     assert caplog.text.count("compiling the GPU kernels") == 2

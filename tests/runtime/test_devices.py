@@ -4,7 +4,7 @@ import functools
 
 import pytest
 import torch
-from simulation import CUDA, DeviceError, simulated_cuda
+from simulation import CUDA, simulated_cuda
 from support import dct, deterministic_mode, patches, photo, psnr, randn, round_trip, short
 
 import alsb_torch as alsb
@@ -172,10 +172,7 @@ def test_each_metric_follows_its_first_image(name):
             torch.testing.assert_close(score.cpu(), metric(NOISY, X))
 
 
-MEDIAN = pytest.mark.xfail(reason="it takes a median by axis", raises=DeviceError, strict=True)
-
-
-@pytest.mark.parametrize("name", ["psnr", "ssim", pytest.param("fsim", marks=MEDIAN)])
+@pytest.mark.parametrize("name", ["psnr", "ssim", "fsim"])
 def test_each_metric_has_a_gradient_in_deterministic_mode(name):
     def gradient(image):
         image = image.clone().requires_grad_()

@@ -89,7 +89,10 @@ def methods(args: argparse.Namespace, local_rank: int, family: str) -> dict[str,
     if args.denoiser and not presets:
         raise ValueError("--denoiser follows a preset, but none is among the methods")
     for name in args.denoiser or ():
-        changes: dict[str, Any] = {"denoiser": user_code.load(name, device), "sigma_map": args.sigma_map}
+        changes: dict[str, Any] = {
+            "denoiser": user_code.load(name, device),
+            "sigma_map": args.sigma_map,
+        }
         for label, preset in presets.items():
             chosen[f"{label}+{name}"] = dataclasses.replace(preset, **changes)
     return chosen

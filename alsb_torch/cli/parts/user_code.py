@@ -25,7 +25,9 @@ def load(name: str, device: torch.device) -> Callable[..., Any]:
         if isinstance(found, type):
             found = found()
     except Exception as error:  # the user's code may raise anything
-        raise ValueError(f"cannot load {name} ({type(error).__name__}: {cause_of(error)})") from error
+        raise ValueError(
+            f"cannot load {name} ({type(error).__name__}: {cause_of(error)})"
+        ) from error
     if not callable(found):
         raise ValueError(f"{name} must be a function or a module, but is {type(found).__name__}")
     return found.to(device).eval() if isinstance(found, torch.nn.Module) else found

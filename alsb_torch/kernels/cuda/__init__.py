@@ -7,11 +7,17 @@ works on *blocks*: arrays in registers, whose sizes are powers of two, fixed at 
 sizes are the arguments in capitals. A mask keeps a block's spare entries from touching memory.
 """
 
+import functools
 import os
+from typing import TYPE_CHECKING
 
 from ..declaration import Declaration, KernelTable
 
+if TYPE_CHECKING:
+    import torch
 
+
+@functools.cache
 def load() -> KernelTable:
     """Import the kernels, and Triton with them. Each compiles when it is first launched."""
     from .coding import code_patches
@@ -40,6 +46,16 @@ def load() -> KernelTable:
             "low_rank": low_rank_refusal,
         },
     )
+
+
+def must_compile(device: "torch.device") -> bool:
+    """Tell whether Triton is there, and has yet to compile the kernels for this kind of GPU."""
+    try:
+        from .launching import are_compiled
+
+        return not are_compiled(device)
+    except Exception:  # whatever is wrong with it, choosing the back end will report
+        return False
 
 
 def _is_interpreted() -> bool:

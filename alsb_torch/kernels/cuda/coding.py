@@ -4,14 +4,14 @@ The pursuit reads each patch where it lies, and leaves its residual rₖ. A patc
 less rₖ, so ``sums = Σₖ Rₖᵀ Wₖ (Rₖ x − rₖ)`` needs neither the codes nor the atoms.
 """
 
-import triton
+import torch
 import triton.language as tl
 from torch import Tensor
 
 from ..contract import CodedImage, CodingRequest
 from ..reference.coding import CodedBand, code_by_bands
 from . import learning, pursuit
-from .launching import kernel, launch
+from .launching import blocks_for, kernel, launch
 
 _PIXELS = tl.constexpr(256)  # of one program
 
@@ -24,11 +24,9 @@ def code_patches(
     ``backend`` is not needed, as the pursuit is always this folder's.
     """
     grid = request.grid
-    dictionary = dictionary.contiguous()
 
     def code_band(pixels: Tensor, tols: Tensor) -> CodedBand:
         pixels = pixels.contiguous()
-        batch, height, full_width = pixels.shape
         fit = pursuit.fit_signals(
             grid.signals(pixels),
             dictionary,
@@ -36,10 +34,11 @@ def code_patches(
             max_atoms=request.max_atoms,
             cautious=request.cautious,
         )
-        sums, weights = pixels.new_empty(2, batch, height, full_width)
+        sums = torch.empty_like(pixels)
+        weights = torch.empty_like(pixels)
         launch(
             average_kernel,
-            grid=(triton.cdiv(pixels.numel(), _PIXELS.value),),
+            grid=(blocks_for(pixels.numel(), _PIXELS.value),),
             pixels_ptr=pixels,
             residuals_ptr=fit.residuals,
             counts_ptr=fit.codes.counts,
@@ -47,7 +46,7 @@ def code_patches(
             sums_ptr=sums,
             weights_ptr=weights,
             pixel_count=pixels.numel(),
-            height=height,
+            height=pixels.shape[1],
             frames=grid.frames,
             width=grid.frame_width,
             depth=grid.depth,

@@ -1,6 +1,5 @@
 """Declaring Triton kernels, and launching them."""
 
-import contextlib
 import functools
 import hashlib
 import inspect
@@ -16,6 +15,7 @@ from triton.runtime.cache import get_cache_manager
 
 # The registers of a thread. Left to itself, the assembler may spill to memory to stay under 128.
 _REGISTERS = 255
+_MARK = "alsb_torch"  # the name of an empty file
 
 
 def kernel(function: Callable[..., None]) -> Any:
@@ -32,35 +32,49 @@ def launch(function: Any, grid: tuple[int, ...], **arguments: Any) -> None:
 
     ``arguments`` are the kernel's own, by name, and Triton's options such as ``num_warps``.
     """
-    variables = [arguments.pop(name) for name in _variables(function.fn)]
+    variables = list(map(arguments.pop, _variables(function.fn)))
     start(function, grid, *variables, maxnreg=_REGISTERS, **arguments)
 
 
 def start(function: Any, grid: tuple[int, ...], *variables: Any, **settings: int) -> None:
     """Hand a kernel to Triton, which builds it for these ``settings`` unless it has done so."""
     device = variables[0].device
-    on_device: Any = contextlib.nullcontext()  # in the interpreter
-    if device.type == "cuda":
-        announce(torch.cuda.get_device_capability(device))
-        on_device = torch.cuda.device(device)  # Triton launches on the current device
-    with on_device:
-        function[grid](*variables, **settings)
+    if device.type != "cuda":  # in the interpreter
+        function.run(*variables, grid=grid, warmup=False, **settings)
+        return
+    announce(device)
+    with torch.cuda.device(device):  # Triton launches on the current device
+        function.run(*variables, grid=grid, warmup=False, **settings)
 
 
 @functools.cache
-def announce(capability: tuple[int, int]) -> None:
-    """Log that the kernels are being compiled, unless a mark in Triton's cache says they were."""
-    sources = [path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))]
-    identity = repr((sources, triton.__version__, capability))
-    cache = get_cache_manager(hashlib.sha256(identity.encode()).hexdigest())
-    if cache.get_file("alsb_torch") is None:
+def announce(device: torch.device) -> None:
+    """Log that the kernels are being compiled, unless they were before."""
+    if not are_compiled(device):
         logging.getLogger(__name__).warning("compiling the GPU kernels for their first use")
-        cache.put("", "alsb_torch", binary=False)
+        _marks(device).put("", _MARK, binary=False)
+
+
+def are_compiled(device: torch.device) -> bool:
+    """Tell whether a mark in Triton's cache says that the kernels have run on such a GPU."""
+    return _marks(device).get_file(_MARK) is not None
+
+
+def _marks(device: torch.device) -> Any:
+    """Return the folder of Triton's cache that belongs to this source, Triton and kind of GPU."""
+    sources = [path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))]
+    identity = repr((sources, triton.__version__, torch.cuda.get_device_capability(device)))
+    return get_cache_manager(hashlib.sha256(identity.encode()).hexdigest())
 
 
 def block_size(size: int, least: int) -> int:
     """Return the power of two that holds ``size`` numbers, or ``least``, so as to share builds."""
-    return max(least, triton.next_power_of_2(size))
+    return max(least, 1 << (size - 1).bit_length())
+
+
+def blocks_for(size: int, block: int) -> int:
+    """Return how many blocks hold ``size`` numbers. Triton's own ``cdiv`` is slow on the host."""
+    return -(-size // block)
 
 
 @functools.cache

@@ -18,7 +18,7 @@ from ...runtime import memory
 from ..contract import DUPLICATE_COSINE, Proposal
 from ..reference.learning import join_chunks
 from . import pursuit
-from .launching import block_size, kernel, launch
+from .launching import block_size, blocks_for, kernel, launch
 
 _LONGEST_ATOM = 256  # items: a program holds a whole atom, or several, in registers
 _SIGNALS_PER_SHARE = 512  # or more, if that would give more than _MOST_SHARES
@@ -63,10 +63,10 @@ def measure_usage(fit: pursuit.Fit) -> Usage:
     """Return each atom's pull and energy, summed over each share of these coded signals."""
     codes = fit.codes
     batch, n, length = fit.residuals.shape
-    shares = min(triton.cdiv(n, _SIGNALS_PER_SHARE), _MOST_SHARES)
+    shares = min(blocks_for(n, _SIGNALS_PER_SHARE), _MOST_SHARES)
     sums = fit.cost.new_empty(batch, shares, codes.atoms, length + 1)
-    atom_blocks = triton.cdiv(codes.atoms, _ATOMS.value)
-    item_blocks = triton.cdiv(length, _ITEMS.value)
+    atom_blocks = blocks_for(codes.atoms, _ATOMS.value)
+    item_blocks = blocks_for(length, _ITEMS.value)
     launch(
         usage_kernel,
         grid=(batch * shares, atom_blocks, item_blocks),

@@ -9,6 +9,7 @@ signals need few atoms, and a program with few slots is much cheaper. So there a
    never reads the queue's length, and so never waits for the device.
 """
 
+import functools
 from typing import NamedTuple
 
 import torch
@@ -72,16 +73,16 @@ def fit_rows(
 def fit_signals(
     signals: Signals, dictionary: Tensor, tols: Tensor, max_atoms: int, cautious: bool
 ) -> Fit:
-    """Code float32 signals over ``(batch, atoms, d)`` unit atoms, to ``(batch, n)`` tolerances."""
+    """Code float32 signals over ``(batch, atoms, d)`` unit atoms, each to its own of ``tols``."""
     batch, atoms, length = dictionary.shape
-    n = tols.shape[1]
+    n = tols.numel() // batch
     dictionary = dictionary.contiguous()
     tols = tols.contiguous()
     passes = plan_passes(atoms, max_atoms)
     # Atoms of zeros fill the blocks. They are never chosen, and spare every load its mask.
     spare = passes[0]["HEAD"] + passes[0]["TAIL"] - atoms if passes else 0
     padded = F.pad(dictionary, (0, 0, 0, spare)) if spare else dictionary
-    table = padded.mT.contiguous()
+    table = padded.transpose(1, 2).contiguous()
     gram = matmul(padded, table)
     has_correlations = length > _LONGEST_IN_KERNEL and not signals.centred
     if has_correlations:
@@ -128,6 +129,7 @@ def fit_signals(
     return Fit(codes, residuals, cost)
 
 
+@functools.cache
 def plan_passes(atoms: int, max_atoms: int) -> list[dict[str, int]]:
     """Return the launch settings of each pass; none if the state would not fit in registers."""
     atom_block = block_size(atoms, least=128)
@@ -146,7 +148,13 @@ def plan_passes(atoms: int, max_atoms: int) -> list[dict[str, int]]:
 def _settings(head: int, tail: int, slots: int, is_second_pass: bool) -> dict[str, int]:
     """Return the kernel's constants, and enough warps to hold its directions."""
     warps = max(1, head * slots // _STATE_PER_WARP)
-    return {"HEAD": head, "TAIL": tail, "SLOTS": slots, "SECOND_PASS": is_second_pass, "num_warps": warps}
+    return {
+        "HEAD": head,
+        "TAIL": tail,
+        "SLOTS": slots,
+        "SECOND_PASS": is_second_pass,
+        "num_warps": warps,
+    }
 
 
 def pursuit_refusal(atoms: int, max_atoms: int) -> str | None:
@@ -291,14 +299,13 @@ def _entry(block: tl.tensor, is_wanted: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def _load_row(row_ptr: tl.tensor, HEAD: tl.constexpr, TAIL: tl.constexpr) -> tuple[tl.tensor, tl.tensor]:
+def _load_row(
+    row_ptr: tl.tensor, HEAD: tl.constexpr, TAIL: tl.constexpr
+) -> tuple[tl.tensor, tl.tensor]:
     """Return a number for each atom of the head, and of the tail. No tail is a single zero."""
     row_ptr = tl.multiple_of(row_ptr, 16)  # bytes, which lets a thread load four numbers at once
     head = tl.load(row_ptr + tl.arange(0, HEAD))
-    if TAIL:
-        tail = tl.load(row_ptr + HEAD + tl.arange(0, TAIL))
-    else:
-        tail = tl.zeros((1,), tl.float32)
+    tail = tl.load(row_ptr + HEAD + tl.arange(0, TAIL)) if TAIL else tl.zeros((1,), tl.float32)
     return head, tail
 
 
@@ -423,7 +430,14 @@ def _choose_atoms(
             )
             if TAIL:
                 tail, tail_directions = _advance(
-                    tail, tail_directions, tail_row, overlaps, scale, step, best - HEAD, is_next_slot
+                    tail,
+                    tail_directions,
+                    tail_row,
+                    overlaps,
+                    scale,
+                    step,
+                    best - HEAD,
+                    is_next_slot,
                 )
             energy -= step * step
             damped_step = step * (step * step / (step * step + damping * tol))  # contract.damp

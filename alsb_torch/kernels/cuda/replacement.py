@@ -1,12 +1,13 @@
 """The restart of stale atoms of ``reference/replacement.py``, in one kernel and with no sort."""
 
+import torch
+import torch.nn.functional as F
 import triton.language as tl
 from torch import Tensor
 
 from ..contract import Proposal
 from ..patches import Signals
-from ..reference.replacement import find_candidates
-from .launching import kernel, launch
+from .launching import blocks_for, kernel, launch
 from .learning import atom_block, learning_refusal, to_unit_norm
 from .reading import item_offsets, signal_arguments, signal_offset
 
@@ -16,19 +17,21 @@ _ATOMS = tl.constexpr(1024)  # a block with an entry for each atom of the larges
 def replace_stale(proposal: Proposal, signals: Signals) -> Tensor:
     """Return the proposal's ``(batch, atoms, d)`` dictionaries, with their stale atoms replaced."""
     batch, atoms, length = proposal.dictionary.shape
-    candidates = find_candidates(proposal.cost.contiguous(), atoms)
-    result = proposal.dictionary.new_empty(batch, atoms, length)
+    dictionary = proposal.dictionary.contiguous()
+    run_length = blocks_for(proposal.cost.shape[1], atoms)
+    costs, numbers = F.max_pool1d_with_indices(proposal.cost, run_length, ceil_mode=True)
+    result = torch.empty_like(dictionary)
     launch(
         replacement_kernel,
         grid=(batch * atoms,),
         **signal_arguments(signals),
-        dictionary_ptr=proposal.dictionary.contiguous(),
+        dictionary_ptr=dictionary,
         stale_ptr=proposal.stale.contiguous(),
-        costs_ptr=candidates.costs,
-        places_ptr=candidates.places,
+        costs_ptr=costs.contiguous(),
+        numbers_ptr=numbers.contiguous(),
         result_ptr=result,
         atoms=atoms,
-        run_length=candidates.run_length,
+        runs=costs.shape[1],
         ITEMS=atom_block(length),
     )
     return result
@@ -56,11 +59,11 @@ def replacement_kernel(
     mean_share: tl.float32,
     dictionary_ptr: tl.tensor,  # (batch, atoms, length)
     stale_ptr: tl.tensor,  # (batch, atoms)
-    costs_ptr: tl.tensor,  # (batch, atoms): of the candidates
-    places_ptr: tl.tensor,  # (batch, atoms): of the candidates, within their runs
+    costs_ptr: tl.tensor,  # (batch, runs): of the candidates
+    numbers_ptr: tl.tensor,  # (batch, runs): of the candidates, among the signals
     result_ptr: tl.tensor,  # out: (batch, atoms, length)
     atoms: tl.int32,
-    run_length: tl.int32,
+    runs: tl.int32,
     ITEMS: tl.constexpr,
 ) -> None:
     """Copy an atom; but for the k-th stale one, store the k-th costliest candidate at unit norm.
@@ -70,7 +73,7 @@ def replacement_kernel(
     task = tl.program_id(0).to(tl.int64)
     image = task // atoms
     first_of_image = image * atoms
-    each = tl.arange(0, _ATOMS)  # atom, or run: there are as many of both
+    each = tl.arange(0, _ATOMS)  # atom, or run: there are no more runs than atoms
     items = tl.arange(0, ITEMS)
     is_item = items < length
 
@@ -79,14 +82,13 @@ def replacement_kernel(
         # Strike out one candidate, the costliest left, for each stale atom before this one.
         is_earlier = each < task % atoms
         earlier_stale = tl.load(stale_ptr + first_of_image + each, mask=is_earlier, other=0)
-        costs = tl.load(costs_ptr + first_of_image + each, mask=each < atoms, other=-1.0)
+        costs = tl.load(costs_ptr + image * runs + each, mask=each < runs, other=-1.0)
         for _ in range(tl.sum(earlier_stale.to(tl.int32), 0)):
             costs = tl.where(each == tl.argmax(costs, 0), -1.0, costs)
         if tl.max(costs, 0) > 0:
             # The two bounds keep the loads inside their arrays even if a cost is NaN.
-            run = tl.minimum(tl.argmax(costs, 0), atoms - 1)
-            place = tl.load(places_ptr + first_of_image + run)
-            number = tl.minimum(run * run_length + place, n - 1).to(tl.int32)
+            run = tl.minimum(tl.argmax(costs, 0), runs - 1)
+            number = tl.minimum(tl.load(numbers_ptr + image * runs + run), n - 1).to(tl.int32)
             signal_ptr = signals_ptr + image * image_step
             signal_ptr += signal_offset(number, layers, columns, row_step, frame_step, column_step)
             offsets = item_offsets(items, height, width, frame_step, pitch)

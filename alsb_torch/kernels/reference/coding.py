@@ -50,6 +50,7 @@ def code_patches(
 
     def code_band(pixels: Tensor, tols: Tensor) -> CodedBand:
         patches = request.grid.unfold(pixels)
+        tols = tols.flatten(1)
         means = patches.mean(-1, keepdim=True)
         patches = patches - means
         # The pursuit takes one tolerance for all, so each patch is scaled to make its own 1.
@@ -108,7 +109,7 @@ def code_by_bands(
     The first three arguments are those of :func:`code_patches`.
 
     Args:
-        code_band: takes a band's ``(batch, h, W)`` pixels and its ``(batch, patches)`` tolerances.
+        code_band: takes a band's ``(batch, h, W)`` pixels, and its part of ``request.tols``.
         update_atoms: takes the dictionaries and the usage of each band.
         patch_bytes: the memory that ``code_band`` takes for one more patch of each image.
     """
@@ -116,8 +117,9 @@ def code_by_bands(
 
     def code_rows(start: int, stop: int) -> tuple[slice, CodedBand]:
         pixel_rows = grid.band(start, stop)
-        tols = request.tols[:, start:stop].flatten(1)
-        return pixel_rows, code_band(padded[:, pixel_rows], tols)
+        if stop - start == grid.rows:  # slicing would cost a GPU's host more than a launch
+            return pixel_rows, code_band(padded, request.tols)
+        return pixel_rows, code_band(padded[:, pixel_rows], request.tols[:, start:stop])
 
     usages: list[Any] = []
     counts = []

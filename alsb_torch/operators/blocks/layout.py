@@ -23,14 +23,16 @@ def block_grid(size: Size, block: Size) -> Size:
 
 def to_blocks(image: Tensor, height: int, width: int) -> Tensor:
     """Turn ``(..., rows · height, cols · width)`` into ``(..., rows, cols, height · width)``."""
-    tiles = image.unflatten(-1, (-1, width)).unflatten(-3, (-1, height))
+    *leading, down, across = image.shape
+    tiles = image.reshape(*leading, down // height, height, across // width, width)
     return tiles.transpose(-3, -2).flatten(-2)
 
 
 def from_blocks(blocks: Tensor, height: int, width: int) -> Tensor:
     """Undo :func:`to_blocks`."""
-    tiles = blocks.unflatten(-1, (height, width)).transpose(-3, -2)
-    return tiles.flatten(-2).flatten(-3, -2)
+    *leading, rows, columns, _ = blocks.shape
+    tiles = blocks.reshape(*leading, rows, columns, height, width).transpose(-3, -2)
+    return tiles.reshape(*leading, rows * height, columns * width)
 
 
 def join_colours(blocks: Tensor) -> Tensor:
