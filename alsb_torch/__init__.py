@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from .sparse.ksvd import ksvd
     from .sparse.omp import omp
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "ALSB",
     "PRESETS",

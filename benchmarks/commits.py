@@ -136,6 +136,22 @@ def _time_in_turns(
     return means
 
 
+def host(bench: Bench) -> str:
+    """Return the least time of ``fast`` on each side, with a GPU's kernels stubbed out."""
+    seconds: dict[Path, list[float]] = {}
+    with _checkout(bench.against) as other_tree:
+        for tree in [other_tree, ROOT] * bench.rounds:
+            done = subprocess.run(
+                [sys.executable, str(ROOT / "benchmarks" / "host.py")],
+                env={**os.environ, "PYTHONPATH": str(tree)},
+                stdout=subprocess.PIPE,
+                check=True,
+            )
+            seconds.setdefault(tree, []).append(float(done.stdout))
+    theirs, ours = (1000 * min(times) for times in seconds.values())
+    return f"The host takes {ours:.1f} ms, and with {bench.against} {theirs:.1f} ms.\n"
+
+
 def compiling(bench: Bench) -> str:
     """Return a table of the median time that each side takes to compile its kernels."""
     their_rounds = []

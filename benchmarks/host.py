@@ -1,15 +1,12 @@
-"""Time the host's share of a recovery on a GPU: ``python host.py TREE``. No GPU is needed.
+"""Time the host's share of a recovery on a GPU, for ``commits.py``. No GPU is needed.
 
 The Triton back end runs on CPU tensors, and its kernels are never started. The picture is so small
 that torch's arithmetic takes next to no time. What is left is Python and torch's dispatch. The
-package comes from the folder TREE, which may hold any release.
-
-For each line of input it prints the least seconds of some recoveries with ``fast``.
+package may be that of 85fa98b or any later one. It prints the least seconds for ``fast``.
 """
 
 import importlib
 import os
-import sys
 import time
 from dataclasses import replace
 from unittest import mock
@@ -21,11 +18,11 @@ import alsb_torch as alsb
 from alsb_torch.kernels import choice
 
 SIDE = 16  # pixels, in four blocks
-REPEATS = 10
+REPEATS = 40
 
 
 def main() -> None:
-    """Answer requests until the input ends."""
+    """Time the recoveries."""
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)  # what no kernel has written may hold numbers that are slow
     importlib.import_module("alsb_torch.kernels.cuda.coding")  # as real kernels
@@ -38,13 +35,12 @@ def main() -> None:
         mock.patch.object(triton.JITFunction, "run", lambda *values, **settings: None),
         mock.patch.object(choice, "self_check"),
     ):
-        for _ in sys.stdin:
-            times = []
-            for _ in range(REPEATS):
-                began = time.perf_counter()
-                alsb.recover(y, op, preset=fast, backend="triton")
-                times.append(time.perf_counter() - began)
-            print(min(times), flush=True)
+        times = []
+        for _ in range(REPEATS):
+            began = time.perf_counter()
+            alsb.recover(y, op, preset=fast, backend="triton")
+            times.append(time.perf_counter() - began)
+    print(min(times))
 
 
 if __name__ == "__main__":

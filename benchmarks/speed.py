@@ -25,6 +25,7 @@ SECTIONS = {
     "omp": omp_peers.compare,
     "presets": commits.presets,
     "compiling": commits.compiling,
+    "host": commits.host,
     "start": command.start,
     "memory": command.memory,
     "threads": scaling.threads,
@@ -46,7 +47,7 @@ def parse_arguments() -> argparse.Namespace:
         "--against",
         default="85fa98b",
         metavar="COMMIT",
-        help="what the sections presets and compiling compare with; default: %(default)s",
+        help="what the sections presets, compiling and host compare with; default: %(default)s",
     )
     add(
         "--presets",

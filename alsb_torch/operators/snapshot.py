@@ -10,7 +10,7 @@ from torch import Tensor
 from .. import checks
 from ..kernels.choice import Backend
 from ..priors.texture import blur
-from ..runtime.precision import convert
+from ..runtime.precision import convert, working_dtype
 from ..signals.contract import Signal
 from ..signals.video import Video
 from .contract import ROUGH_ERROR, Projection, Readings, Size
@@ -75,8 +75,9 @@ class SnapshotCS(WholeImage):
         return y.reshape(-1, self.count), y.shape[:-2]
 
     def bind(self, y: Tensor, size: Size | None) -> tuple[Readings, tuple[int, ...]]:
-        op, readings, leading = self._check_and_unpack(checks.as_tensor("y", y), size)
-        return Readings(SnapshotSampling(op.masks, like=readings), readings), leading
+        _, readings, leading = self._check_and_unpack(checks.as_tensor("y", y), size)
+        masks = convert(self.masks, readings.new_empty(0, dtype=working_dtype(readings)))
+        return Readings(SnapshotSampling(masks, like=readings), readings), leading
 
     def describe(self) -> dict[str, Any]:
         return {"masks": self.masks.detach()}

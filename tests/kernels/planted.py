@@ -10,7 +10,7 @@ from pathlib import Path
 from unittest import mock
 
 import torch
-from interpreted import SMALL_SIZES, TRITON, shrink_the_self_checks
+from kernels.interpreted import SMALL_SIZES, TRITON, shrink_the_self_checks
 
 from alsb_torch.kernels import choice
 

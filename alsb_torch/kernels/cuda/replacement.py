@@ -19,7 +19,7 @@ def replace_stale(proposal: Proposal, signals: Signals) -> Tensor:
     batch, atoms, length = proposal.dictionary.shape
     dictionary = proposal.dictionary.contiguous()
     run_length = blocks_for(proposal.cost.shape[1], atoms)
-    costs, numbers = F.max_pool1d_with_indices(proposal.cost, run_length, ceil_mode=True)
+    costs, numbers = F.max_pool1d_with_indices(proposal.cost, [run_length], ceil_mode=True)
     result = torch.empty_like(dictionary)
     launch(
         replacement_kernel,
