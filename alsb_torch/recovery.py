@@ -25,8 +25,7 @@ from .runtime.precision import no_autocast
 from .runtime.threads import without_team
 from .solvers.bounds import UNBOUNDED
 from .solvers.inputs import Inputs
-from .solvers.network_stage import ITERATIONS as NETWORK_ITERATIONS
-from .solvers.network_stage import network_stage
+from .solvers.network_stage import network_stages
 from .solvers.problem import Problem
 from .solvers.run import Run
 from .solvers.stages import Stage, list_stages
@@ -91,7 +90,7 @@ def recover(
         if denoiser is None:
             return list_stages(config)
         has_three = inputs.leading[-1:] == (3,)
-        return [*list_stages(config), network_stage(problem, denoiser, sigma_map, has_three)]
+        return [*list_stages(config), *network_stages(problem, denoiser, sigma_map, has_three)]
 
     def recover_on(device: torch.device, backend: str) -> Tensor:
         # 2. Calibrate. There is one calibration, and one run, for the batch or for each image.
@@ -110,9 +109,10 @@ def recover(
         progress = Reporter(inputs, calibrations, runs)
         steps = zip(*runs, strict=True)
         iterations = runs[0].iterations
+        preset_iterations = sum(stage.schedule.iterations for stage in list_stages(config))
         for iteration in range(1, iterations + 1):
             # A user's denoiser is long work for torch, which its threads can share.
-            is_ours = denoiser is None or iteration <= iterations - NETWORK_ITERATIONS
+            is_ours = iteration <= preset_iterations
             with without_team(is_quick and is_ours), _recording(iterations - iteration, grad_steps):
                 states = next(steps)
             if callback is not None and callback(progress(iteration, states)):

@@ -1,6 +1,6 @@
-"""The stage with a user's denoiser, which follows those of the preset.
+"""The stages with a user's denoiser, which follow those of the preset.
 
-Its result is mixed with the preset's, since their errors differ. The settings were tuned with
+Their result is mixed with the preset's, since their errors differ. The settings were tuned with
 FFDNet on photographs.
 """
 
@@ -13,8 +13,14 @@ from .message_passing import MessagePassing, share_of_fine_detail, suits
 from .problem import Problem
 from .stages import Stage
 
-ITERATIONS = 12  # with either loop, so that all images of a batch keep step
-_KEEP = 0.4  # the preset's share in the result
+# The iterations of split Bregman alone, and the preset's share in its result.
+_ITERATIONS = 12
+_KEEP = 0.4
+# Those of message passing. Split Bregman follows with the rest of ``_ITERATIONS_WITH_MAP``, which
+# earns 0.05 dB. Each of the two keeps this share of its start.
+_PASSING_ITERATIONS = 10
+_ITERATIONS_WITH_MAP = 18
+_KEEP_OF_EACH = 0.55
 
 # Split Bregman gives back what the denoiser takes away only as far as the operator sees it. So σ,
 # in grey levels, lies between these two by how well it sees the finest detail.
@@ -23,8 +29,12 @@ _MOST_SIGMA = 10.0
 _SIGMA_OF_CLIPS = 1.0  # a denoiser of single frames knows far less than the groups across them
 
 
-def network_stage(problem: Problem, network: Network, sigma_map: bool, has_three: bool) -> Stage:
-    """Return the stage: message passing where that can work, and else split Bregman.
+def network_stages(
+    problem: Problem, network: Network, sigma_map: bool, has_three: bool
+) -> list[Stage]:
+    """Return split Bregman's stage, after one of message passing where that can work.
+
+    The iterations add up to the same either way, so that all images of a batch keep step.
 
     Args:
         sigma_map: whether the denoiser takes a σ for each pixel, which message passing needs.
@@ -34,17 +44,26 @@ def network_stage(problem: Problem, network: Network, sigma_map: bool, has_three
     colours = "apart" if has_three and len(problem.start) % 3 == 0 and not is_clip else "none"
     if isinstance(problem.signal, JointColour):
         colours = "joint"
-    settings = NetworkSettings(network=network, colours=colours, iterations=ITERATIONS, average=0.8)
+    iterations = _ITERATIONS_WITH_MAP if sigma_map else _ITERATIONS
+    keep = _KEEP
+    stages = []
 
     fine_share = share_of_fine_detail(problem.data, problem.start)
-    if sigma_map and suits(problem.data, fine_share):
-        loop = MessagePassing(block=problem.readings.sampling.window)
-        return Stage(NetworkPrior, loop, settings, keep=_KEEP)
-
     sigma = _LEAST_SIGMA + fine_share * (_MOST_SIGMA - _LEAST_SIGMA)
-    if is_clip:
-        sigma = _SIGMA_OF_CLIPS
-    settings = replace(
-        settings, sigma=(sigma, sigma), sigma_slope=0.0, relaxation=1.6, momentum=0.0
+    settings = NetworkSettings(
+        network=network,
+        colours=colours,
+        sigma=(_SIGMA_OF_CLIPS, _SIGMA_OF_CLIPS) if is_clip else (sigma, sigma),
+        sigma_slope=0.0,
+        relaxation=1.6,
+        momentum=0.0,
+        average=0.8,
     )
-    return Stage(NetworkPrior, SplitBregman(), settings, keep=_KEEP)
+    if sigma_map and suits(problem.data, fine_share):
+        iterations -= _PASSING_ITERATIONS
+        keep = _KEEP_OF_EACH
+        loop = MessagePassing(block=problem.readings.sampling.window)
+        passing = replace(settings, iterations=_PASSING_ITERATIONS)
+        stages.append(Stage(NetworkPrior, loop, passing, keep=keep))
+    bregman = replace(settings, iterations=iterations)
+    return [*stages, Stage(NetworkPrior, SplitBregman(), bregman, keep=keep)]
