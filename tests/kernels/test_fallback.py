@@ -8,12 +8,19 @@ import torch
 from support import dct, patches, photo, round_trip, short
 
 import alsb_torch as alsb
-from alsb_torch.kernels import choice
+from alsb_torch.kernels import choice, cuda
 from alsb_torch.kernels.reference import pursuit as reference_pursuit
-from alsb_torch.kernels.self_checks import SELF_CHECKS
+from alsb_torch.kernels.self_checks import SELF_CHECKS, SIGNALS
 
 pytest.importorskip("triton", reason="Triton comes with torch on Linux only")
-from alsb_torch.kernels.cuda import coding, learning, matching, pursuit, replacement  # noqa: E402
+from alsb_torch.kernels.cuda import (  # noqa: E402
+    coding,
+    learning,
+    low_rank,
+    matching,
+    pursuit,
+    replacement,
+)
 
 TRITON = choice.Backend("triton")
 CPU = torch.device("cpu")
@@ -24,6 +31,7 @@ PLACES = {
     "coding": (coding, "code_patches"),
     "replacement": (replacement, "replace_stale"),
     "matching": (matching, "match"),
+    "low_rank": (low_rank, "filter_groups"),
 }
 
 
@@ -33,6 +41,9 @@ def triton_on_the_cpu(monkeypatch):
     monkeypatch.setenv("TRITON_INTERPRET", "1")
     monkeypatch.setattr(choice, "_faults", {})
     monkeypatch.setattr(choice, "_checked", set())
+    cuda.load.cache_clear()
+    yield
+    cuda.load.cache_clear()
 
 
 def test_every_triton_kernel_has_a_self_check_and_a_limit():
@@ -48,7 +59,8 @@ def test_the_presets_fit_the_kernel_and_larger_sizes_go_to_torch():
     assert chosen == TRITON
     assert choice.for_sizes(chosen, like, atoms=5000, max_atoms=32).name == "torch"
     assert choice.choose("triton", like.double()).name == "torch"
-    assert "registers" in choice.fault(TRITON, CPU, "matching", 32)
+    assert "registers" in choice.fault(TRITON, CPU, "matching", 32, 1)
+    assert "registers" in choice.fault(TRITON, CPU, "low_rank", 65)
     assert "registers" in choice.fault(TRITON, CPU, "coding", 256, 17**2, 32)
 
 
@@ -61,7 +73,7 @@ def is_slightly_wrong(signals, *others):
 
 
 def fails_on_real_work(signals, *others):
-    if signals.shape[1] > 10:  # more than a self-check has
+    if signals.shape[1] != SIGNALS:  # which a self-check has
         always_fails()
     return reference_pursuit.pursue(signals, *others)
 
@@ -101,7 +113,7 @@ def spoiled(function, fault):
 
 
 @pytest.mark.parametrize("fault", ["at once", "by a little", "later"])
-@pytest.mark.parametrize("faulty_kernel", ["learning", "coding", "replacement", "matching"])
+@pytest.mark.parametrize("faulty_kernel", [name for name in PLACES if name != "pursuit"])
 def test_a_faulty_kernel_is_given_up_alone(faulty_kernel, fault, threads, monkeypatch):
     """The reference stands in for the sound kernels."""
     threads(1)
