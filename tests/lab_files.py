@@ -51,7 +51,9 @@ def is_read(path, **hints):
     assert acquisition.y.isfinite().all()
     picture = acquisition.op.adjoint(acquisition.y, acquisition.size)
     count = len(acquisition.y) if acquisition.has_frames else acquisition.channels
-    assert picture.shape == (count, *acquisition.size)
+    is_clips = acquisition.op.kind == "snapshot"
+    leading = (len(acquisition.y), acquisition.op.channels) if is_clips else (count,)
+    assert picture.shape == (*leading, *acquisition.size)
     return True
 
 

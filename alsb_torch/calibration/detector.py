@@ -126,9 +126,8 @@ def _survey_complex(readings: Readings, known: Known, backend: str) -> Survey:
     kernels = choose(backend, y.new_empty(0, dtype=torch.float32))
     found = Survey(Calibration())
     noise_std = known.noise_std
-    if isinstance(
-        sampling, PartsSampling
-    ):  # each part is a real picture, with values of both signs
+    if isinstance(sampling, PartsSampling):
+        # Each part is a real picture, with values of both signs.
         of_part = None if noise_std is None else noise_std / PART_SCALE
         known_of_parts = replace(known, white=None, noise_std=of_part, offset=0.0, sign=1)
         found = survey(sampling.parts(y), known_of_parts, backend)

@@ -17,8 +17,7 @@ class Acquisition:
     Attributes:
         y: ``op(x)`` for a picture x of shape ``(channels, H, W)``. So its first axis is the
             channel, unless the operator measures the colours jointly, or takes snapshots, which it
-            then counts. A run may have more or fewer
-            readings than the operator has patterns.
+            then counts. A run may have more or fewer readings than the operator has patterns.
         op: the operator.
         size: ``(H, W)``.
         most_noise: an upper bound on the standard deviation of the noise in y, if the file shows

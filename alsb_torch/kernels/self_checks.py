@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 _BATCH = 2  # images in each problem
 # Signals or patches of each image. On the GPU they fill several shares of the dictionary's update,
 # and half of them are more than the pursuit's second pass has programs.
-SIGNALS = 528
+SIGNALS = 544
 _LEAST_LENGTH = 49  # items in an atom: shorter signals would tie between atoms
 _TOLERANCE = 1e-3  # of 1 + |expected|: far above float32's rounding, far below a wrong atom
 

@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import torch
 from support import dct, patches, photo, psnr, randn, round_trip, short
+from triton.runtime.interpreter import InterpretedFunction
 
 import alsb_torch as alsb
 from alsb_torch.config import Groups
@@ -25,6 +26,21 @@ from alsb_torch.sparse.dictionaries import overcomplete_dct
 
 TRITON = choice.Backend("triton")
 REFERENCE = choice.REFERENCE
+
+
+def speed_up_the_interpreter():
+    """It patches Triton's language anew at each call of a helper. Once for each is enough."""
+    patch_and_call = InterpretedFunction.__call__
+    called = set()
+
+    def call(helper, *arguments, **options):
+        if helper in called:
+            return helper.rewrite()(*arguments, **options)
+        called.add(helper)
+        return patch_and_call(helper, *arguments, **options)
+
+    if hasattr(InterpretedFunction, "rewrite"):
+        InterpretedFunction.__call__ = call
 
 
 def assert_agree(found, expected):
@@ -233,6 +249,7 @@ CHECKS = {
 
 def main(check):
     warnings.simplefilter("error", UserWarning)  # falling back to torch would pass unseen
+    speed_up_the_interpreter()
     launched = set()
     start = launching.start
 

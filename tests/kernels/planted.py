@@ -10,7 +10,12 @@ from pathlib import Path
 from unittest import mock
 
 import torch
-from kernels.interpreted import SMALL_SIZES, TRITON, shrink_the_self_checks
+from kernels.interpreted import (
+    SMALL_SIZES,
+    TRITON,
+    shrink_the_self_checks,
+    speed_up_the_interpreter,
+)
 
 from alsb_torch.kernels import choice
 
@@ -47,6 +52,7 @@ def passes(check, file, kernel, old, new, folder):
 
 
 if __name__ == "__main__":
+    speed_up_the_interpreter()
     shrink_the_self_checks()
     with tempfile.TemporaryDirectory() as folder:
         print(*(name for name, bug in BUGS.items() if passes(*bug, folder)))

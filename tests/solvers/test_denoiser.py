@@ -46,7 +46,7 @@ def test_grey_and_colour_denoisers_take_every_kind_of_picture(kind, channels, si
     network = Tiny(channels)
     result = alsb.recover(op(x), op, preset=QUICK, denoiser=network, sigma_map=sigma_map)
     assert psnr(result, x) > psnr(alsb.recover(op(x), op, preset=QUICK), x) - 1
-    assert network.seen == {(channels, 4 if sigma_map else 1)}
+    assert network.seen == {(channels, 1), (channels, 4 if sigma_map else 1)}
 
 
 @with_and_without_map

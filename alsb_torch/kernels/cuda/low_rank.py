@@ -166,7 +166,7 @@ def _weak_projection(
     each = tl.arange(0, gram.shape[0])
     is_diagonal = each[:, None] == each[None, :]
     energy = tl.sum(tl.sum(tl.where(is_diagonal, gram, 0.0), 1), 0)
-    weak = gram * (1.0 / tl.maximum(cut, _MIN_CUT * energy)) + tl.where(is_diagonal, 1.0, 0.0)
+    weak = gram * (1.0 / tl.maximum(cut, energy * _MIN_CUT)) + tl.where(is_diagonal, 1.0, 0.0)
     for k in range(size):
         is_row = each[:, None] == k
         is_column = each[None, :] == k
@@ -176,6 +176,26 @@ def _weak_projection(
         row = tl.where(is_column, 1.0, row) * scale
         weak = tl.where(is_row, row, tl.where(is_column, 0.0, weak) - column * row)
     for _ in range(sharpness):
-        square = tl.dot(weak, weak, input_precision="ieee")
-        weak = 3.0 * square - 2.0 * tl.dot(square, weak, input_precision="ieee")
+        square = _product(weak, weak)
+        weak = 3.0 * square - 2.0 * _product(square, weak)
     return weak
+
+
+@triton.jit
+def _product(symmetric: tl.tensor, other: tl.tensor) -> tl.tensor:
+    """Return ``symmetric @ other``, summed over bands of rows: all at once would spill."""
+    size: tl.constexpr = other.shape[0]
+    product = tl.zeros((size, size), tl.float32)
+    for band in range(size // _PIXELS):
+        left = tl.trans(_band(symmetric, band))
+        product = tl.dot(left, _band(other, band), product, input_precision="ieee")
+    return product
+
+
+@triton.jit
+def _band(matrix: tl.tensor, number: tl.tensor) -> tl.tensor:
+    """Return one band of ``_PIXELS`` rows of a square matrix: blocks cannot be sliced."""
+    size: tl.constexpr = matrix.shape[0]
+    bands = tl.reshape(matrix, (size // _PIXELS, _PIXELS, size))
+    is_wanted = tl.arange(0, size // _PIXELS) == number
+    return tl.sum(tl.where(is_wanted[:, None, None], bands, 0.0), 0)

@@ -1,0 +1,60 @@
+"""The command on the simulated GPU."""
+
+import json
+
+import numpy as np
+import pytest
+import torch
+from scanner import head, lines, scan
+from simulation import CUDA, simulated_cuda
+from support import moving_photo, portrait, randn
+
+from alsb_torch.runtime import devices
+
+pytest.importorskip("triton", reason="Triton comes with torch on Linux only")
+from alsb_torch.kernels.cuda import launching  # noqa: E402
+
+QUICK = ("--preset", "fast", "--iterations", 2, "--json")
+
+
+@pytest.fixture
+def recover_on_gpu(alsb_command, tmp_path, monkeypatch):
+    """Runs ``alsb recover`` with an empty cache of kernels, and returns its last back end."""
+    monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path / "cache"))
+
+    def run(*arguments):
+        with monkeypatch.context() as patch, simulated_cuda():
+            patch.setattr(devices, "available", lambda: [CUDA, torch.device("cpu")])
+            done = alsb_command("recover", *arguments, *QUICK, "--device", "cuda")
+        assert done.status == 0, done.err
+        record = json.loads(done.out.splitlines()[-1])
+        assert record["device"] == str(CUDA)
+        return record["backend"]
+
+    return run
+
+
+def test_one_small_picture_does_not_wait_for_the_compiler(recover_on_gpu, monkeypatch):
+    for name in ("a.png", "b.png"):
+        portrait().crop((100, 90, 132, 122)).convert("L").save(name)
+    assert recover_on_gpu("a.png") == "torch"
+    assert recover_on_gpu("a.png", "--backend", "triton") == "triton"
+    assert recover_on_gpu("a.png", "b.png") == "triton"
+    with monkeypatch.context() as patch:
+        patch.setattr("alsb_torch.cli.parts.file_recovery._SMALL_JOB", 32**2 - 1)
+        assert recover_on_gpu("a.png") == "triton"
+    with simulated_cuda():
+        launching.announce.__wrapped__(CUDA)  # as the first launch does
+    assert recover_on_gpu("a.png") == "triton"
+
+
+@pytest.mark.parametrize("kind", ["k-space", "snapshot"])
+def test_an_instruments_file_gives_what_it_gives_on_the_cpu(kind, recover_on_gpu, alsb_command):
+    if kind == "k-space":
+        np.savez("in.npz", kspace=scan(head()) * lines((48, 40), middle=16))
+    else:
+        masks = randn(4, 24, 32) > 0
+        np.savez("in.npz", meas=(moving_photo(4, (24, 32)) * masks).sum(0), mask=masks)
+    assert recover_on_gpu("in.npz", "-o", "gpu.npy") == "triton"
+    assert alsb_command("recover", "in.npz", *QUICK, "-o", "cpu.npy").status == 0
+    assert abs(np.load("gpu.npy") - np.load("cpu.npy")).mean() < 1e-3
