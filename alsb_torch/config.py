@@ -104,7 +104,7 @@ class Groups(Schedule):
         keep: the share of the first stage's result in the final one; their errors differ.
     """
 
-    iterations: int = 30
+    iterations: int = 28
     sigma: tuple[float, float] = (16.4, 2.5)
     sigma_slope: float = 3.0
     relaxation: float = 1.5
@@ -248,7 +248,7 @@ PRESETS = MappingProxyType(
             iterations=20, sigma=(24.4, 10.0), relaxation=1.3, average=0.45, coarse=0.3, atoms=256
         ),
         "balanced": Config(),
-        "best": Config(iterations=30, relaxation=1.15, average=0.6, groups=Groups()),
+        "best": Config(iterations=30, relaxation=1.15, average=0.6, atoms=256, groups=Groups()),
         "paper": Config(
             iterations=30,
             sigma=(8.0, 8.0),

@@ -14,6 +14,7 @@ cache. Many patches are flat and need no atom. Those are never copied, because t
 weights are separable, and are added for a whole row at once.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -277,11 +278,12 @@ def _make_weighting(request: CodingRequest, dtype: np.dtype) -> _Weighting:
         by_count /= 1 + np.arange(request.max_atoms + 1, dtype=dtype)
     side = request.grid.patch_size
     taper = request.taper.numpy()
-    window = np.zeros((side, round_up(side, LANES)), dtype)
-    window[:, :side] = taper[:, None] * taper
-    return _Weighting(by_count, taper, np.tile(window, (request.grid.depth, 1)))
+    window = np.zeros((request.grid.depth, side, round_up(side, LANES)), dtype)
+    window[:, :, :side] = taper[:, None] * taper
+    return _Weighting(by_count, taper, window.reshape(-1, window.shape[2]))
 
 
+@functools.lru_cache(maxsize=16)  # the grids recur
 def _make_geometry(grid: PatchGrid, pitch: int) -> _Geometry:
     """Tabulate where a grid's patches lie, in rows of ``pitch`` pixels."""
     layers = np.array(grid.layers) * grid.frame_width

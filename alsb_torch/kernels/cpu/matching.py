@@ -28,6 +28,7 @@ from .simd import (
     LANES,
     at_least,
     count_bits,
+    fetch_and_increment,
     fma,
     lane_max,
     lane_sum,
@@ -39,7 +40,9 @@ from .simd import (
     store,
 )
 
-_TILE_ROWS = 4  # of candidates that are measured at once, to hide the latency of a multiply-add
+# The rows of candidates that are measured at once, to hide the latency of a multiply-add. The
+# presets' windows of 45 and 15 rows are whole tiles.
+_TILE_ROWS = 5
 _SKEW = 5  # lengthens a row of distances, so that candidates along an edge fall into many classes
 _FAR = 1e30  # above any distance between patches, and below the padding's infinity
 _ITSELF = -1  # the distance given to the reference, so that it leads its group whatever ties
@@ -49,10 +52,6 @@ _ROOM_PER_MEMBER = 2.5  # entries on the shortlist, and classes in the search fo
 _BISECTIONS = 10  # at most, in that search
 _SURPLUS = 2  # classes within the bound beyond those wanted, at which the search stops
 _TINY = 1e-9  # lets a guess of zero grow
-
-# A task is a span of the grid's rows.
-_SHORTEST_SPAN = 2
-_MOST_SPANS = 256
 
 
 class _Geometry(NamedTuple):
@@ -107,7 +106,7 @@ def _measure(
     window_pitch = distances.shape[1]
     for column in range(0, columns, LANES):
         for row in range(0, rows, _TILE_ROWS):
-            sum0 = sum1 = sum2 = sum3 = splat(pixels, 0)
+            sum0 = sum1 = sum2 = sum3 = sum4 = splat(pixels, 0)
             for pixel in range(len(offsets)):
                 offset = load_item(offsets, pixel)
                 value = splat(pixels, load_item(pixels, reference + offset))
@@ -120,8 +119,10 @@ def _measure(
                 sum2 = fma(gap, gap, sum2)
                 gap = load(pixels, at + 3 * pitch) - value
                 sum3 = fma(gap, gap, sum3)
+                gap = load(pixels, at + 4 * pitch) - value
+                sum4 = fma(gap, gap, sum4)
             at = row * window_pitch + column
-            for total in (sum0, sum1, sum2, sum3):
+            for total in (sum0, sum1, sum2, sum3, sum4):
                 store(distances, at, total)
                 at += window_pitch
     for row in range(rows):
@@ -213,22 +214,20 @@ def _match_rows(
     geometry: _Geometry,
     centres_down: Array,
     centres_across: Array,
-    start: int,
-    stop: int,
+    next_row: Array,
     distances: Array,
     row_corners: Array,
     shortlist: _Shortlist,
     corners: Array,
 ) -> None:
-    """Fill ``corners[start:stop]`` with each reference's nearest candidates, the nearest first.
+    """Claim rows of the grid, and store each reference's nearest candidates, the nearest first.
 
     Args:
         pixels: the padded image, above the searched one if that is another; from ``with_margins``.
         geometry: where the patches lie in them.
         centres_down: ``(rows,)``, the top of each window's central candidate.
         centres_across: ``(columns of a frame,)``, its left edge.
-        start: the first row of the grid to do.
-        stop: the row after the last.
+        next_row: the counter by which the threads share out the rows.
         distances: working memory for one reference's windows.
         row_corners: working memory, for the corner of the first candidate in each of their rows.
         shortlist: working memory.
@@ -237,13 +236,16 @@ def _match_rows(
     side = geometry.side
     radius = geometry.radius
     drift = geometry.drift
-    _, columns, members = corners.shape
+    rows, columns, members = corners.shape
     pitch = pixels.shape[1]
     window_pitch = distances.shape[1]
     searched_frames = geometry.frame_orders.shape[1]
     corner_pitch = geometry.source_frames * geometry.source_width
     capacity = len(shortlist.places) - LANES
-    for row in range(start, stop):
+    while True:
+        row = fetch_and_increment(next_row)
+        if row >= rows:
+            return
         for column in range(columns):
             layer, frame_column = divmod(column, len(centres_across))
             own = load_item(geometry.frame_orders, layer * searched_frames)
@@ -364,23 +366,22 @@ def _match_image(
     all_rows = request.searched_frames * round_up(most_rows, _TILE_ROWS) + 1
     windows = (all_rows, round_up(most_columns, LANES) + _SKEW)
 
-    def match_span(span: tuple[int, int]) -> None:
-        start, stop = span
+    next_row = np.zeros(1, np.int64)
+
+    def work() -> None:
         _match_rows(
             pixels=pixels,
             geometry=geometry,
             centres_down=centres_down,
             centres_across=centres_across,
-            start=start,
-            stop=stop,
+            next_row=next_row,
             distances=aligned_empty(windows, pixels.dtype),
             row_corners=np.empty(all_rows, np.int64),
             shortlist=_make_shortlist(request.members, pixels.dtype),
             corners=corners,
         )
 
-    spans = threads.split(grid.rows, smallest=_SHORTEST_SPAN, most=_MOST_SPANS)
-    threads.parallel_map(match_span, spans)
+    threads.run_all([work] * min(threads.count(), grid.rows))
 
 
 def match(padded: Tensor, request: MatchingRequest) -> Tensor:

@@ -3,9 +3,12 @@
 It defines what each kernel computes, and the other back ends are tested against it.
 """
 
+import functools
+
 from ..declaration import Declaration, KernelTable
 
 
+@functools.cache
 def load() -> KernelTable:
     """Import the kernels, and torch with them."""
     from .coding import code_patches
