@@ -301,8 +301,8 @@ _CLIP = Config(
     patch_size=8,
     stride=5,
     coarse=0.0,
-    atoms=128,
-    max_atoms=12,
+    atoms=64,
+    max_atoms=8,
 )
 _CLIP_GROUPS = Groups(
     iterations=33,
@@ -322,10 +322,9 @@ _CLIP_GROUPS = Groups(
 )
 _FEWER_CLIP_GROUPS = replace(
     _CLIP_GROUPS,
-    iterations=24,
+    iterations=21,
     sigma=(20.0, 3.2),
-    momentum=0.75,
-    scales=((8, 18, 2, 8), (6, 18, 4, 6), (5, 18, 1, 5)),
+    scales=((8, 18, 2, 8), (7, 18, 4, 7), (6, 18, 1, 6)),
 )
 _FEWEST_CLIP_GROUPS = replace(
     _CLIP_GROUPS, iterations=6, sigma=(16.0, 7.0), scales=((8, 16, 2, 8),), rematch=3

@@ -69,7 +69,7 @@ def quality(args: argparse.Namespace) -> str:
         methods: dict[str, Callable[[Tensor], Tensor]] = {
             "zero filling": root_sum_of_squares,
             "BART": partial(bart, weight=max(by_weight, key=by_weight.__getitem__)),
-            **{f"`{name}`": partial(ours, preset=name) for name in ("fast", "balanced", "best")},
+            **{name: partial(ours, preset=name) for name in ("fast", "balanced", "best")},
         }
         times: dict[str, list[float]] = {name: [] for name in methods}
         for round_number in range(args.rounds):
@@ -86,7 +86,7 @@ def quality(args: argparse.Namespace) -> str:
     for name, values in scores.items():
         figures = [*values, statistics.mean(values), statistics.mean(seconds[name])]
         rows.append([name, *(f"{figure:.2f}" for figure in figures)])
-    pairs = zip(seconds["`balanced`"], seconds["BART"], strict=True)
+    pairs = zip(seconds["balanced"], seconds["BART"], strict=True)
     ratios = ", ".join(f"{own / other:.2f}" for own, other in pairs)
     return f"{markdown(rows)}\n`balanced` takes {ratios} times as long as BART.\n"
 

@@ -155,7 +155,9 @@ class KSpaceCS(WholeImage):
 
 def _take(spectra: Tensor, indices: Tensor) -> Tensor:
     """Return ``(batch, coils, H, W)`` at these flat indices, as real ``(batch, count)``."""
-    return as_real(spectra.flatten(2).index_select(2, indices)).flatten(1)
+    flat = spectra.flatten(2)
+    samples = flat.gather(2, indices.expand(*flat.shape[:2], -1))  # index_select is far slower
+    return as_real(samples).flatten(1)
 
 
 def _index_again(op: KSpaceCS, _: object) -> None:
