@@ -10,7 +10,7 @@ All of this is done for each block on its own, since their errors differ widely.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -35,15 +35,30 @@ _PROBED_PIXELS = 2**13  # of each block, over all probes of δ,
 _MOST_PROBES = 32  # unless that takes more than so many
 
 _MOST_SUBRATE = 0.7  # beyond it, c shows too little of the error
-_EVEN = 0.8  # masks count as random if they see the finest detail at least so well as all of it
+# Random masks see coarse detail as well as any other, to within this factor. Where low frequencies
+# are measured directly, r would overshoot on them, and split Bregman gains up to 0.7 dB more.
+_EVEN = 1.5
 
 
-@torch.no_grad()
 def share_of_fine_detail(data: DataTerm, like: Tensor) -> float:
     """Return how well the operator sees the finest detail, against white noise, from 0 to 1.
 
     That is 1 for random masks, and 0 for an operator that measures the low frequencies alone.
     """
+    return min(_relative_share(data, like, lambda noise: roughness(roughness(noise))), 1)
+
+
+def suits(data: DataTerm, like: Tensor) -> bool:
+    """Tell whether the operator is random enough for message passing."""
+    if data.projection.is_ill_conditioned or data.subrate >= _MOST_SUBRATE:
+        return False
+    coarse_share = _relative_share(data, like, lambda noise: blur(blur(noise)))
+    return 1 / _EVEN < coarse_share < _EVEN
+
+
+@torch.no_grad()
+def _relative_share(data: DataTerm, like: Tensor, colour: Callable[[Tensor], Tensor]) -> float:
+    """Return the share of coloured noise that a correction removes, over that of white noise."""
     if like.is_meta:
         return 1.0
     of_zeros = data.correction(torch.zeros_like(like))
@@ -53,14 +68,7 @@ def share_of_fine_detail(data: DataTerm, like: Tensor) -> float:
         return float((seen * probe).sum() / probe.square().sum().clamp(min=1e-20))
 
     noise = _signs(data, like, seed=0)
-    fine = roughness(roughness(noise))
-    return min(max(share_seen(fine), 0) / max(share_seen(noise), 1e-20), 1)
-
-
-def suits(data: DataTerm, fine_share: float) -> bool:
-    """Tell whether an operator, with this :func:`share_of_fine_detail`, is random enough."""
-    is_plain = not data.projection.is_ill_conditioned
-    return is_plain and fine_share > _EVEN and data.subrate < _MOST_SUBRATE
+    return max(share_seen(colour(noise)), 0) / max(share_seen(noise), 1e-20)
 
 
 @dataclass(frozen=True)

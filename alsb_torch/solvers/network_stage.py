@@ -26,7 +26,9 @@ _KEEP_OF_EACH = 0.55
 # in grey levels, lies between these two by how well it sees the finest detail.
 _LEAST_SIGMA = 2.5
 _MOST_SIGMA = 10.0
-_SIGMA_OF_CLIPS = 1.0  # a denoiser of single frames knows far less than the groups across them
+# A denoiser of single frames knows far less than the groups across them.
+_SIGMA_OF_CLIPS = 1.0
+_KEEP_OF_CLIPS = 0.85
 
 
 def network_stages(
@@ -45,7 +47,7 @@ def network_stages(
     if isinstance(problem.signal, JointColour):
         colours = "joint"
     iterations = _ITERATIONS_WITH_MAP if sigma_map else _ITERATIONS
-    keep = _KEEP
+    keep = _KEEP_OF_CLIPS if is_clip else _KEEP
     stages = []
 
     fine_share = share_of_fine_detail(problem.data, problem.start)
@@ -59,7 +61,7 @@ def network_stages(
         momentum=0.0,
         average=0.8,
     )
-    if sigma_map and suits(problem.data, fine_share):
+    if sigma_map and suits(problem.data, problem.start):
         iterations -= _PASSING_ITERATIONS
         keep = _KEEP_OF_EACH
         loop = MessagePassing(block=problem.readings.sampling.window)

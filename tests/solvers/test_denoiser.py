@@ -79,6 +79,17 @@ def test_on_the_simulated_gpu(sigma_map):
         assert result.device == CUDA and psnr(result.cpu(), expected) > 60
 
 
+@pytest.mark.parametrize(
+    ("name", "is_random"),
+    [("gaussian", True), ("pixels", True), ("scrambled", False), ("fourier", False)],
+)
+def test_messages_are_passed_only_behind_random_masks(name, is_random):
+    op = OPERATORS[name]((32, 64))
+    network = Tiny(1)
+    alsb.recover(op(scene_for(op, (32, 64))), op, (32, 64), QUICK, denoiser=network, sigma_map=True)
+    assert ((1, 4) in network.seen) == is_random
+
+
 def cropping(images, sigma):
     return images[..., 1:]
 
