@@ -5,7 +5,7 @@ import torch
 from support import dct, patches, photo, psnr, round_trip, short
 
 import alsb_torch as alsb
-from alsb_torch.kernels.reference import pursuit as omp_torch
+from alsb_torch.kernels import reference
 from alsb_torch.runtime import memory
 
 OP = alsb.BlockCS.gaussian(0.3)
@@ -21,7 +21,8 @@ WORK = {
 def run_out_above(limit, monkeypatch):
     """Make the pursuit fail on more signals than ``limit``; return the counts that it is given."""
     sizes = []
-    pursue = omp_torch.pursue
+    kernels = reference.load().functions
+    pursue = kernels["pursuit"]
 
     def limited(signals, *others):
         sizes.append(signals.shape[1])
@@ -29,7 +30,7 @@ def run_out_above(limit, monkeypatch):
             raise torch.cuda.OutOfMemoryError("CUDA out of memory")
         return pursue(signals, *others)
 
-    monkeypatch.setattr(omp_torch, "pursue", limited)
+    monkeypatch.setitem(kernels, "pursuit", limited)
     return sizes
 
 
