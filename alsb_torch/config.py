@@ -334,7 +334,8 @@ _FEWEST_CLIP_GROUPS = replace(
 _FAMILIES: dict[str, dict[str, Config]] = {
     "picture": {},
     "video": {
-        "fast": replace(_CLIP, groups=_FEWEST_CLIP_GROUPS),
+        # Longer codes earn 0.1 to 0.4 dB here, on small clips of two to four frames.
+        "fast": replace(_CLIP, max_atoms=12, groups=_FEWEST_CLIP_GROUPS),
         "balanced": replace(_CLIP, groups=_FEWER_CLIP_GROUPS),
         "best": replace(_CLIP, groups=_CLIP_GROUPS),
     },
