@@ -22,7 +22,8 @@ from .store import Result
 
 TABLES = ("table.md", "table.tex")
 _FORMATS = {"psnr": ".2f", "ssim": ".4f"}
-_CAPTION = "Mean PSNR in dB / SSIM. A * marks a mean without the images on which the method failed."
+_CAPTION = "Mean PSNR in dB / SSIM."
+_FAILURES = " A * marks a mean without the images on which the method failed."
 
 
 def write_all(
@@ -49,8 +50,9 @@ def write_all(
             if "pixels" in row:
                 _write_result(own_folder / "images", row)
     table = comparison_table(rows)
-    write_text(folder / "table.md", f"{tables.markdown(table)}\n{tables.markdown_text(_CAPTION)}\n")
-    write_text(folder / "table.tex", tables.latex(table, _CAPTION, has_footer=False))
+    caption = _CAPTION + _FAILURES if any("error" in row for row in rows) else _CAPTION
+    write_text(folder / "table.md", f"{tables.markdown(table)}\n{tables.markdown_text(caption)}\n")
+    write_text(folder / "table.tex", tables.latex(table, caption, has_footer=False))
     pictured = [row for row in rows if "pixels" in row]
     for side_by_side in group_by(pictured, "dataset", "image", "subrate").values():
         _draw(folder / "figures", side_by_side, truths(side_by_side[0]))

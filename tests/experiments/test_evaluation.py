@@ -137,7 +137,9 @@ def test_several_methods_and_data_sets_make_one_table(alsb_command, own_code):
     assert done.status == 1 and len(done.errors) == 1
     assert all(word in done.errors[0] for word in ("black.png", "too dark", "mine:method"))
 
-    header, _, *lines = Path("results/table.md").read_text().split("\n\n")[0].splitlines()
+    table, caption = Path("results/table.md").read_text().split("\n\n")
+    assert "failed" in caption
+    header, _, *lines = table.splitlines()
     assert header == "| method | images, 10 % | dark, 10 % |"
     assert [line.split()[1] for line in lines] == ["fast", "mine:method", "fast+mine:denoiser"]
     assert "**" not in lines[1] and lines[1].endswith(r"\* |")
@@ -200,6 +202,11 @@ def test_a_bad_image_is_reported_and_the_rest_is_scored(alsb_command, phi):
     assert "b.tif" in done.errors[0]
     assert len(read_scores("results")) == 2
     assert "b.tif" in Path("results/results.md").read_text()
+
+
+def test_a_table_without_failures_speaks_of_none(alsb_command, phi):
+    alsb_command("evaluate", *FLAGS)
+    assert "failed" not in Path("results/table.md").read_text()
 
 
 @pytest.mark.parametrize(
