@@ -217,7 +217,9 @@ def test_a_missing_matrix_is_named(alsb_command, phi, subrate, message):
     assert message in done.errors[0]
 
 
-def test_two_processes_write_the_same_table(alsb_command, phi, monkeypatch):
+def test_two_processes_write_the_same_table(alsb_command, phi, threads, monkeypatch):
+    threads(1)  # on both sides, as torch's linear algebra may round otherwise with more
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
     alsb_command("evaluate", *FLAGS, "-o", "alone")
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
