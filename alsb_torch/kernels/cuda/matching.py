@@ -150,7 +150,7 @@ def matching_kernel(
         distances = tl.where(distances < _FARTHEST, distances, _FARTHEST)
         distances = tl.where(is_candidate, distances, float("inf"))
         is_centre = candidates == (centre_y - top) * across + centre_x - left
-        distances = tl.where(is_centre & (turn == 0) & (is_own_source != 0), -1.0, distances)
+        distances = tl.where(is_centre & (frame == own) & (is_own_source != 0), -1.0, distances)
 
         all_distances = tl.where(turns[:, None] == turn, distances[None, :], all_distances)
         first_corners = tl.where(turns == turn, first_corner, first_corners)
