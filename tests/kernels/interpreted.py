@@ -88,6 +88,9 @@ def check_pursuit():
     assert atom_counts(strided, randn(70, 20, seed=1), tol=0.0, max_atoms=9) == [9, 9]
     with_tail = randn(300, 20, seed=1)
     assert atom_counts(with_tail[[3, 290]] + with_tail[280], with_tail, 1e-4, 9) == [2, 2]
+    for atoms, ends in ((128, [0, 127]), (320, [0, 255, 256, 319])):  # of the head and the tail
+        full = randn(atoms, 20, seed=1)
+        assert set(atom_counts(torch.cat([full[ends], -full[ends]]), full, 1e-4, 4)) == {1}
     one_atom = randn(1, 4, seed=1)
     assert atom_counts(randn(2, 4), one_atom, tol=0.0, max_atoms=1) == [1, 1]
     long_signals = randn(2, 200)

@@ -317,7 +317,7 @@ def _largest(correlations: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
     largest = tl.max(magnitudes, 0)
     # The lowest bit of a key carries the sign. With NaN, the last place is taken.
     keys = 2 * tl.arange(0, size) + (correlations < 0)
-    key = tl.min(tl.where(magnitudes == largest, keys, 2 * size - 2), 0)
+    key = tl.min(tl.where(magnitudes == largest, keys, 2 * size - 1), 0)
     return key // 2, tl.where(key % 2 == 1, -largest, largest)
 
 
