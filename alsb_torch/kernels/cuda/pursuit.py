@@ -303,7 +303,6 @@ def _load_row(
     row_ptr: tl.tensor, HEAD: tl.constexpr, TAIL: tl.constexpr
 ) -> tuple[tl.tensor, tl.tensor]:
     """Return a number for each atom of the head, and of the tail. No tail is a single zero."""
-    row_ptr = tl.multiple_of(row_ptr, 16)  # bytes, which lets a thread load four numbers at once
     head = tl.load(row_ptr + tl.arange(0, HEAD))
     tail = tl.load(row_ptr + HEAD + tl.arange(0, TAIL)) if TAIL else tl.zeros((1,), tl.float32)
     return head, tail
