@@ -57,8 +57,8 @@ def suits(data: DataTerm, like: Tensor) -> bool:
 
 
 @torch.no_grad()
-def _relative_share(data: DataTerm, like: Tensor, colour: Callable[[Tensor], Tensor]) -> float:
-    """Return the share of coloured noise that a correction removes, over that of white noise."""
+def _relative_share(data: DataTerm, like: Tensor, filtered: Callable[[Tensor], Tensor]) -> float:
+    """Return the share of filtered noise that a correction removes, over that of white noise."""
     if like.is_meta:
         return 1.0
     of_zeros = data.correction(torch.zeros_like(like))
@@ -68,7 +68,7 @@ def _relative_share(data: DataTerm, like: Tensor, colour: Callable[[Tensor], Ten
         return float((seen * probe).sum() / probe.square().sum().clamp(min=1e-20))
 
     noise = _signs(data, like, seed=0)
-    return max(share_seen(colour(noise)), 0) / max(share_seen(noise), 1e-20)
+    return max(share_seen(filtered(noise)), 0) / max(share_seen(noise), 1e-20)
 
 
 @dataclass(frozen=True)
