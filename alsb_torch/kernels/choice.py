@@ -6,10 +6,14 @@ pursuit fails, or if it is not guarded and one of its kernels does not compile. 
 refuses some sizes leaves those to the reference in silence.
 """
 
+import contextlib
+import functools
+import logging
 import threading
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -29,8 +33,8 @@ _LONGEST_REASON = 300  # characters of an error's message that are quoted: a com
 _lock = threading.RLock()
 # (back end, device, kernel) -> why it was given up.
 _faults: dict[tuple[str, torch.device, str], str] = {}
-# (back end, device, kernel, sizes) that have passed their self-check.
-_checked: set[tuple[str, torch.device, str, tuple[int, ...]]] = set()
+# (back end, device, name of a self-check) that have passed.
+_checked: set[tuple[str, torch.device, str]] = set()
 
 
 @dataclass(frozen=True)
@@ -192,11 +196,12 @@ def for_sizes(backend: Backend, like: Tensor, atoms: int, max_atoms: int) -> Bac
 def fault(backend: Backend, device: torch.device, kernel: str, *sizes: int) -> str | None:
     """Return why a kernel cannot do work of these sizes on this device, or None if it can.
 
-    The kernel of a guarded back end takes its self-check here, once for each device and sizes.
+    The kernel of a guarded back end takes its self-check here, once for each device and sizes,
+    unless an earlier process has recorded that it passed.
     """
     if device.type == "cuda" and device.index is None:
         device = torch.device("cuda", torch.cuda.current_device())
-    case = (backend.name, device, kernel, sizes)
+    case = (backend.name, device, _name_of_check(kernel, sizes))
     if backend.declaration.is_guarded and case not in _checked:
         with _lock:
             if not _known_fault(backend, device, kernel):
@@ -207,17 +212,51 @@ def fault(backend: Backend, device: torch.device, kernel: str, *sizes: int) -> s
 
 
 def self_check(backend: Backend, device: torch.device, kernel: str, *sizes: int) -> None:
-    """Raise unless a kernel, at these sizes, gives on the device what torch gives on the CPU."""
+    """Raise unless a kernel, at these sizes, gives on the device what torch gives on the CPU.
+
+    If the back end keeps records, this leaves one only if the kernel passes.
+    """
+    record = _record(backend, device, kernel, sizes)
+    if record is not None:
+        if not record.exists():
+            _announce_compiling()
+        with contextlib.suppress(OSError):  # the cache may be read-only
+            record.unlink()
+
     solve = SELF_CHECKS[kernel].solve
     with torch.no_grad():
         found = solve(backend, device, *sizes)
         expected = solve(REFERENCE, torch.device("cpu"), *sizes)
     assert_agreement(kernel, found, expected)
 
+    if record is not None:
+        with contextlib.suppress(OSError):
+            record.touch()
+
 
 def quote(error: Exception) -> str:
     """Return the end of an error's message, on one line."""
     return " ".join(str(error).split())[-_LONGEST_REASON:]
+
+
+def _name_of_check(kernel: str, sizes: tuple[int, ...]) -> str:
+    """Name a self-check. In torch's deterministic mode, a kernel may take another path."""
+    mode = "deterministic" if torch.are_deterministic_algorithms_enabled() else "plain"
+    return f"{kernel} {sizes} {mode}"
+
+
+def _record(
+    backend: Backend, device: torch.device, kernel: str, sizes: tuple[int, ...]
+) -> Path | None:
+    """Return the empty file that exists if this self-check has passed, or None if none is kept."""
+    folder = backend.declaration.load().folder_of_records(device)
+    return None if folder is None else folder / _name_of_check(kernel, sizes)
+
+
+@functools.cache
+def _announce_compiling() -> None:
+    """Explain the pause of a first use, once in a process."""
+    logging.getLogger(__name__).warning("compiling the GPU kernels for their first use")
 
 
 def _known_fault(backend: Backend, device: torch.device, kernel: str) -> str | None:
@@ -229,7 +268,7 @@ def _known_fault(backend: Backend, device: torch.device, kernel: str) -> str | N
 def _check_first_use(
     backend: Backend, device: torch.device, kernel: str, sizes: tuple[int, ...]
 ) -> str | None:
-    """Return the kernel's refusal of these sizes, or else run its self-check and record that."""
+    """Return the kernel's refusal of these sizes, or else see that it passes its self-check."""
     try:
         table = backend.declaration.load()
         if kernel in table.refusals:
@@ -237,8 +276,10 @@ def _check_first_use(
             if refusal:
                 return refusal
         if kernel in table.functions and device.type != "meta":  # which has no values to compare
-            self_check(backend, device, kernel, *sizes)
-        _checked.add((backend.name, device, kernel, sizes))
+            record = _record(backend, device, kernel, sizes)
+            if record is None or not record.exists():
+                self_check(backend, device, kernel, *sizes)
+        _checked.add((backend.name, device, _name_of_check(kernel, sizes)))
     except torch.cuda.OutOfMemoryError:
         raise
     except Exception as error:  # a missing compiler, an old driver, anything

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 
@@ -15,11 +16,14 @@ class KernelTable:
         bytes_per_signal: ``(dictionary, max_atoms) -> int``, the memory that its pursuit takes.
         refusals: by the name of each kernel whose sizes are limited, ``(*sizes) -> str | None``,
             which says why those sizes are too large. ``self_checks.py`` names each kernel's sizes.
+        folder_of_records: ``(device) -> Path | None``, where the self-checks that passed on that
+            device are recorded for later processes. With None, each process repeats them.
     """
 
     functions: dict[str, Callable[..., Any]]
     bytes_per_signal: Callable[..., int]
     refusals: dict[str, Callable[..., str | None]] = field(default_factory=dict)
+    folder_of_records: Callable[..., Path | None] = lambda device: None
 
 
 @dataclass(frozen=True)

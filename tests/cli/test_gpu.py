@@ -11,9 +11,6 @@ from support import moving_photo, portrait, randn
 
 from alsb_torch.runtime import devices
 
-pytest.importorskip("triton", reason="Triton comes with torch on Linux only")
-from alsb_torch.kernels.cuda import launching  # noqa: E402
-
 QUICK = ("--preset", "fast", "--iterations", 2, "--json")
 
 
@@ -34,17 +31,8 @@ def recover_on_gpu(alsb_command, tmp_path, monkeypatch):
     return run
 
 
-def test_one_small_picture_does_not_wait_for_the_compiler(recover_on_gpu, monkeypatch):
-    for name in ("a.png", "b.png"):
-        portrait().crop((100, 90, 132, 122)).convert("L").save(name)
-    assert recover_on_gpu("a.png") == "torch"
-    assert recover_on_gpu("a.png", "--backend", "triton") == "triton"
-    assert recover_on_gpu("a.png", "b.png") == "triton"
-    with monkeypatch.context() as patch:
-        patch.setattr("alsb_torch.cli.parts.file_recovery._SMALL_JOB", 32**2 - 1)
-        assert recover_on_gpu("a.png") == "triton"
-    with simulated_cuda():
-        launching.announce.__wrapped__(CUDA)  # as the first launch does
+def test_the_first_small_picture_runs_on_the_kernels(recover_on_gpu):
+    portrait().crop((100, 90, 132, 122)).convert("L").save("a.png")
     assert recover_on_gpu("a.png") == "triton"
 
 

@@ -1,7 +1,6 @@
 """The Triton kernels without a GPU: their results in the interpreter, and their builds."""
 
 import itertools
-import logging
 import re
 import subprocess
 from pathlib import Path
@@ -107,12 +106,3 @@ def test_every_build_compiles_without_spills(capability, tmp_path, monkeypatch):
         usage = resource_usage(build, tmp_path)
         assert re.findall(r"(?:STACK|LOCAL):(\d+)", usage) == ["0", "0"], (name, usage)
         assert build.metadata.shared <= 48 * 1024
-
-
-def test_compiling_is_announced_once_for_each_cache(tmp_path, monkeypatch, caplog):
-    monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
-    with caplog.at_level(logging.WARNING):
-        for capability in ((7, 5), (7, 5), (8, 0)):
-            monkeypatch.setattr(torch.cuda, "get_device_capability", lambda _, its=capability: its)
-            launching.announce.__wrapped__(CPU)  # as if in a new process each time
-    assert caplog.text.count("compiling the GPU kernels") == 2

@@ -1,7 +1,6 @@
 """What ``alsb recover`` does with one file: load, calibrate, recover, write, score and report."""
 
 import argparse
-import math
 from dataclasses import asdict, replace
 from pathlib import Path
 
@@ -15,7 +14,6 @@ from ...io.guards import FileError, Note, describe
 from ...io.image_output import check_format, frame_paths, write_frames, write_image
 from ...io.images import Picture, read_image
 from ...io.loading import read_acquisition
-from ...kernels.cuda import must_compile
 from ...operators.pixels import PixelCS
 from ...runtime import devices
 from . import console, findings, method_flags, operator_flags, options, results
@@ -42,7 +40,6 @@ _FLAGS_FOR_MEASUREMENTS = (
 )
 # Below this share of the pixels, the DCT beats a learned dictionary on photographs by about 1 dB.
 _SPARSE_SCAN = 0.45
-_SMALL_JOB = 512**2  # values, over all channels; the kernels take some seconds to compile
 
 
 class FileRecovery:
@@ -70,7 +67,7 @@ class FileRecovery:
             if not self._files.claim(source, outputs, args.skip_existing):
                 return
 
-        method = self._without_compiling(self._method_for(acquisition, note), acquisition, note)
+        method = self._method_for(acquisition, note)
         known = findings.known_calibration(args, acquisition, is_image)
         began = devices.clock(method.device)
         found = findings.calibrate(acquisition, known, method=method, note=note)
@@ -134,17 +131,6 @@ class FileRecovery:
             return method
         note("inferred: the dictionary is dct, which suits so sparse a scan (--dictionary)")
         return replace(method, config=replace(method.config, dictionary="dct"))
-
-    def _without_compiling(self, method: Method, acquisition: Acquisition, note: Note) -> Method:
-        """Return the method with the torch back end, if compiling for a GPU would not pay."""
-        images = len(acquisition.y) if acquisition.has_frames else acquisition.channels
-        is_small = not self._files.is_many and images * math.prod(acquisition.size) <= _SMALL_JOB
-        is_quick = method.name == "alsb" and not method.config.sweeps
-        is_open = method.backend == "auto" and method.device.type == "cuda"
-        if not (is_small and is_quick and is_open) or not must_compile(method.device):
-            return method
-        note("inferred: torch will finish sooner than the GPU kernels would compile (--backend)")
-        return replace(method, backend="torch")
 
     def _note_unused_flags(self, source: Path, is_image: bool) -> None:
         """Note each flag that was given, but means nothing for this kind of input."""

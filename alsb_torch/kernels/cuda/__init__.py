@@ -9,12 +9,8 @@ sizes are the arguments in capitals. A mask keeps a block's spare entries from t
 
 import functools
 import os
-from typing import TYPE_CHECKING
 
 from ..declaration import Declaration, KernelTable
-
-if TYPE_CHECKING:
-    import torch
 
 
 @functools.cache
@@ -25,6 +21,7 @@ def load() -> KernelTable:
     from .low_rank import filter_groups, low_rank_refusal
     from .matching import match, matching_refusal
     from .pursuit import bytes_per_signal, pursue, pursuit_refusal
+    from .records import folder_of_records
     from .replacement import replace_stale, replacement_refusal
 
     return KernelTable(
@@ -45,17 +42,8 @@ def load() -> KernelTable:
             "matching": matching_refusal,
             "low_rank": low_rank_refusal,
         },
+        folder_of_records=folder_of_records,
     )
-
-
-def must_compile(device: "torch.device") -> bool:
-    """Tell whether Triton is there, and has yet to compile the kernels for this kind of GPU."""
-    try:
-        from .launching import are_compiled
-
-        return not are_compiled(device)
-    except Exception:  # whatever is wrong with it, choosing the back end will report
-        return False
 
 
 def _is_interpreted() -> bool:

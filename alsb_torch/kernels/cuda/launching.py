@@ -1,21 +1,16 @@
 """Declaring Triton kernels, and launching them."""
 
 import functools
-import hashlib
 import inspect
-import logging
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import torch
 import triton
 import triton.language as tl
-from triton.runtime.cache import get_cache_manager
 
 # The registers of a thread. Left to itself, the assembler may spill to memory to stay under 128.
 _REGISTERS = 255
-_MARK = "alsb_torch"  # the name of an empty file
 
 
 def kernel(function: Callable[..., None]) -> Any:
@@ -42,29 +37,8 @@ def start(function: Any, grid: tuple[int, ...], *variables: Any, **settings: int
     if device.type != "cuda":  # in the interpreter
         function.run(*variables, grid=grid, warmup=False, **settings)
         return
-    announce(device)
     with torch.cuda.device(device):  # Triton launches on the current device
         function.run(*variables, grid=grid, warmup=False, **settings)
-
-
-@functools.cache
-def announce(device: torch.device) -> None:
-    """Log that the kernels are being compiled, unless they were before."""
-    if not are_compiled(device):
-        logging.getLogger(__name__).warning("compiling the GPU kernels for their first use")
-        _marks(device).put("", _MARK, binary=False)
-
-
-def are_compiled(device: torch.device) -> bool:
-    """Tell whether a mark in Triton's cache says that the kernels have run on such a GPU."""
-    return _marks(device).get_file(_MARK) is not None
-
-
-def _marks(device: torch.device) -> Any:
-    """Return the folder of Triton's cache that belongs to this source, Triton and kind of GPU."""
-    sources = [path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))]
-    identity = repr((sources, triton.__version__, torch.cuda.get_device_capability(device)))
-    return get_cache_manager(hashlib.sha256(identity.encode()).hexdigest())
 
 
 def block_size(size: int, least: int) -> int:
