@@ -1,116 +1,109 @@
-"""Count what a recovery would launch on a GPU, and the bytes that it would move. Prints Markdown.
+"""Count what ``alsb recover --device cuda`` would ask of a GPU. Prints Markdown.
 
-No GPU is needed. The CUDA path runs on CPU tensors. A Triton kernel is counted but not started, and
-Numba supplies its result, uncounted, so that the recovery takes its real course. Every torch
-operation counts, views and bare allocations aside. A launch moves all its inputs and outputs.
+No GPU is needed: the command runs on the simulated one of ``tests/simulation``. A Triton kernel is
+counted but not started, and Numba supplies its result, so that the recovery takes its real course.
+Every torch operation on the device counts, views and bare allocations aside. A launch moves all its
+inputs and outputs.
 """
 
 import argparse
 import contextlib
+import io
+import itertools
 import os
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+import statistics
+import sys
+import tempfile
+from pathlib import Path
+from typing import NamedTuple
 from unittest import mock
 
+import numpy as np
 import torch
-from common import read_grey
-from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
-from torch.utils._pytree import tree_leaves
+from common import ROOT
 
-import alsb_torch as alsb
+from alsb_torch import cli
+from alsb_torch.experiments import scenes
 from alsb_torch.experiments.tables import markdown
-from alsb_torch.io.images import sample_photograph
-from alsb_torch.kernels import choice
-from alsb_torch.operators.blocks import factors
-from alsb_torch.runtime import memory
+from alsb_torch.progress import Progress, Reporter
+from alsb_torch.runtime import devices
 
 
-class Cost(NamedTuple):
-    """What one whole recovery asks of a GPU."""
+class Job(NamedTuple):
+    """An input and a preset, and the most that they are to cost."""
 
+    kind: str
+    preset: str
     launches: int
     gigabytes: float
+    launches_an_iteration: int
 
 
-TARGETS = {"fast": Cost(900, 1.6), "balanced": Cost(2400, 5), "best": Cost(3000, 6)}
-_WITHOUT_LAUNCH = ("empty", "empty_like", "new_empty", "_unsafe_view")  # torch operations
-_BUDGET = 7 * 2**30  # bytes for one chunk of work: half of a T4's memory
+JOBS = [
+    Job("picture", "fast", launches=700, gigabytes=1.2, launches_an_iteration=22),
+    Job("picture", "balanced", launches=1400, gigabytes=3, launches_an_iteration=22),
+    Job("picture", "best", launches=2200, gigabytes=3, launches_an_iteration=40),
+    Job("clip", "balanced", launches=1900, gigabytes=5, launches_an_iteration=30),
+    Job("four coils", "balanced", launches=4400, gigabytes=12, launches_an_iteration=90),
+]
 
 
-class LaunchCounter(TorchDispatchMode):
-    """Counts the torch operations that would launch work on a GPU, and their tensors' bytes."""
-
-    launches = 0
-    bytes_moved = 0
-
-    def add(self, *arguments: Any) -> None:
-        """Count one launch that moves every tensor among these nested arguments."""
-        tensors = [leaf for leaf in tree_leaves(arguments) if torch.is_tensor(leaf)]
-        self.launches += 1
-        self.bytes_moved += sum(tensor.nbytes for tensor in tensors)
-
-    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = func(*args, **(kwargs or {}))
-        if not func.is_view and func.overloadpacket.__name__ not in _WITHOUT_LAUNCH:
-            self.add(args, kwargs, result)
-        return result
+def write_input(kind: str, folder: Path) -> Path:
+    """Store the scene of this kind as a user would have it, and return the file."""
+    path = folder / "input.npz"
+    if kind == "picture":
+        path = folder / "input.png"
+        scenes.save_photograph(path)
+    elif kind == "clip":
+        scene = scenes.clip()
+        np.savez(path, meas=scene.y, mask=scene.op.describe()["masks"])
+    else:
+        np.savez(path, kspace=scenes.scan().y)
+    return path
 
 
-def _answered_by_numba(method_name: str) -> Any:
-    """Return a patch of a ``Backend`` method: it runs to be counted, and Numba gives the result."""
-    method = getattr(choice.Backend, method_name)
+def measure(job: Job) -> list[str]:
+    """Run the command, and return its counts beside their targets."""
+    from simulation import CUDA, simulated_cuda
 
-    def run_both(backend: choice.Backend, *arguments: Any, **named: Any) -> Any:
-        method(backend, *arguments, **named)
-        with _disable_current_modes():
-            return method(choice.Backend("numba"), *arguments, **named)
+    marks = []  # the launches and the waits so far, after each iteration
+    report = Reporter.__call__
 
-    return mock.patch.object(choice.Backend, method_name, run_both)
+    def mark_and_report(*arguments: object) -> Progress:
+        marks.append((len(gpu.launches), len(gpu.waits)))
+        return report(*arguments)  # type: ignore[arg-type]
 
+    with tempfile.TemporaryDirectory() as folder:
+        source = write_input(job.kind, Path(folder))
+        flags = ["--device", "cuda", "--preset", job.preset, "-o", f"{folder}/output.npy"]
+        with (
+            simulated_cuda() as gpu,
+            mock.patch.object(devices, "available", lambda: [CUDA, torch.device("cpu")]),
+            mock.patch.object(Reporter, "__call__", mark_and_report),
+            contextlib.redirect_stdout(io.StringIO()),
+        ):
+            if cli.main(["recover", str(source), *flags]):
+                sys.exit(1)
 
-@contextlib.contextmanager
-def _as_on_a_gpu(counter: LaunchCounter) -> Iterator[None]:
-    """Let the triton back end take CPU tensors, and count its launches instead of starting them."""
-
-    def count_kernel(kernel: Any, grid: Any, *variables: Any, **settings: int) -> None:
-        counter.add(variables)
-
-    with (
-        mock.patch.dict(os.environ, TRITON_INTERPRET="1"),
-        mock.patch("alsb_torch.kernels.cuda.launching.start", count_kernel),
-        mock.patch.object(choice, "self_check"),  # kernels that never start would fail theirs
-        mock.patch.object(choice, "_checked", set()),
-        mock.patch.object(memory, "budget", return_value=_BUDGET),
-        mock.patch.object(factors, "SMALL", 0),  # only the CPU remembers the factors of Φ
-        _answered_by_numba("code_patches"),
-        _answered_by_numba("replace_stale"),
-        _answered_by_numba("match"),
-        _answered_by_numba("filter_groups"),
-        counter,
-    ):
-        yield
-
-
-def measure(preset: str) -> Cost:
-    """Return the cost of one call of ``recover``, for a 256² photograph at 30 %."""
-    image = read_grey(sample_photograph())[100:356, 128:384]
-    op = alsb.BlockCS.gaussian(0.3)
-    y = op(image)
-    counter = LaunchCounter()
-    with _as_on_a_gpu(counter):
-        alsb.recover(y, op, preset=preset, backend="triton")
-    return Cost(counter.launches, counter.bytes_moved / 1e9)
+    launches, waits = zip(*marks, strict=True)
+    iterations = [after - before for before, after in itertools.pairwise(launches)]
+    return [
+        f"{len(gpu.launches)} ({job.launches})",
+        f"{gpu.bytes_moved / 1e9:.2f} ({job.gigabytes:g})",
+        f"{statistics.median_high(iterations)} ({job.launches_an_iteration})",
+        str(len(gpu.waits)),
+        str(waits[-1] - waits[0]),
+    ]
 
 
 def main() -> None:
-    """Print each preset's cost beside its target."""
+    """Print the cost of each job, with its targets in brackets."""
     argparse.ArgumentParser(description=__doc__).parse_args()
-    rows = [["preset", "launches", "target", "GB moved", "target"]]
-    for preset, target in TARGETS.items():
-        cost = measure(preset)
-        launches = [str(cost.launches), str(target.launches)]
-        gigabytes = [f"{cost.gigabytes:.2f}", str(target.gigabytes)]
-        rows.append([preset, *launches, *gigabytes])
+    os.environ["CUDA_VISIBLE_DEVICES"] = ""  # the simulated GPU cannot run beside a real one
+    sys.path.append(str(ROOT / "tests"))
+    header = ["input", "preset", "launches", "GB moved", "launches in the median iteration"]
+    rows = [[*header, "waits", "in the loop"]]
+    rows += [[job.kind, job.preset, *measure(job)] for job in JOBS]
     print(markdown(rows), end="")
 
 

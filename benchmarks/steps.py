@@ -14,14 +14,14 @@ from alsb_torch.operators.blocks.projection import BlockProjection
 from alsb_torch.priors.dictionary import DictionaryPrior
 from alsb_torch.priors.groups import GroupPrior
 from alsb_torch.runtime import devices
-from alsb_torch.solvers.data import DataTerm
+from alsb_torch.solvers.loops import SplitBregman
 
 PRESETS = ("fast", "balanced", "best")
 # Each step is timed by wrapping the method that does it: its class, and its name.
 STEPS = {
     "preparing the readings": (BlockProjection, "__init__"),
     "linear start": (BlockProjection, "start"),
-    "u steps": (DataTerm, "solve"),
+    "u steps": (SplitBregman, "_u_step"),
     "coding, averaging and K-SVD": (DictionaryPrior, "__call__"),
     "group prior": (GroupPrior, "__call__"),
     "of which matching": (Backend, "match"),

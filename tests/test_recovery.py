@@ -166,6 +166,14 @@ def test_a_callback_sees_each_iteration_and_can_stop():
     assert torch.equal(seen[-1].image, result) and not torch.equal(seen[0].image, result)
 
 
+def test_a_progress_that_is_read_later_has_the_dictionary_of_its_own_iteration():
+    kept, read_at_once = [], []
+    round_trip(photo(), OP, short(), callback=kept.append)
+    round_trip(photo(), OP, short(), callback=lambda now: read_at_once.append(now.dictionary))
+    assert all(map(torch.equal, (progress.dictionary for progress in kept), read_at_once))
+    assert not torch.equal(kept[0].dictionary, kept[-1].dictionary)
+
+
 def test_a_given_dictionary_is_kept_and_learning_beats_it():
     x, seen = photo(96, 96), []
     fixed = round_trip(x, OP, short(iterations=20, dictionary=3 * dct()), callback=seen.append)

@@ -84,6 +84,11 @@ class Method:
         """Whether the method keeps its result between black and white, where the readings allow."""
         return self.name == "alsb" and self.config.clamp
 
+    @property
+    def calibration_device(self) -> torch.device:
+        """Its device, or the CPU in place of an Apple GPU: calibration needs float64."""
+        return torch.device("cpu") if self.device.type == "mps" else self.device
+
     @torch.no_grad()
     def __call__(
         self,

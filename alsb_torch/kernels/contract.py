@@ -71,8 +71,8 @@ class CodingRequest(NamedTuple):
 
     Attributes:
         grid: where the patches lie.
-        tols: ``(batch, rows, columns)``, the squared residual at which each patch is done. It is
-            δ in the paper's equation 25.
+        tol: the squared residual at which a patch is done: δ in the paper's equation 25.
+        factors: ``(batch, rows, columns)``, by which that is multiplied for each patch.
         max_atoms: the most atoms for one patch.
         cautious: whether the pursuit leaves out atoms that gain little, and damps small steps.
         weighted: whether a patch's weight is 1 / (1 + atoms used), and not 1.
@@ -81,7 +81,8 @@ class CodingRequest(NamedTuple):
     """
 
     grid: PatchGrid
-    tols: Tensor
+    tol: float
+    factors: Tensor
     max_atoms: int
     cautious: bool
     weighted: bool
@@ -90,17 +91,18 @@ class CodingRequest(NamedTuple):
 
 
 class CodedImage(NamedTuple):
-    """The result of coding a padded image. ``sums / weights`` is D∘α, the paper's equation 5.
+    """The result of coding a padded image.
 
     Attributes:
-        sums: ``(batch, H, W)``, the weighted sum of the fits of the patches over each pixel.
+        means: ``(batch, H, W)``, the weighted mean of the fits of the patches over each pixel. It
+            is D∘α, the paper's equation 5.
         weights: ``(batch, H, W)``, the sum of their weights.
         proposal: the dictionaries, as updated from these codes.
         counts: ``(batch, patches)``, the number of atoms of each patch.
         indices: ``(batch, patches, max_atoms)``, those atoms, if ``keep_supports`` was set.
     """
 
-    sums: Tensor
+    means: Tensor
     weights: Tensor
     proposal: Proposal
     counts: Tensor

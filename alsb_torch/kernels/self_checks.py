@@ -105,7 +105,8 @@ def _solve_coding(
     shares = _tiled(torch.exp(_noise(_BATCH, 2, 2, seed=2) - 1), (grid.rows, grid.columns))
     request = CodingRequest(
         grid=grid,
-        tols=length * shares.to(device),
+        tol=length,
+        factors=shares.to(device),
         max_atoms=max_atoms,
         cautious=True,
         weighted=True,
@@ -113,7 +114,7 @@ def _solve_coding(
         keep_supports=False,
     )
     coded = code_patches(backend, images, dictionary, request)
-    return [coded.sums, coded.weights, coded.counts, *coded.proposal]
+    return [coded.means, coded.weights, coded.counts, *coded.proposal]
 
 
 def _solve_replacement(

@@ -9,7 +9,7 @@ leading eigenvector, whose eigenvalue is 1 wherever there is signal.
 import torch
 from torch import Tensor
 
-from ..runtime.precision import convert
+from ..runtime.precision import convert, to_double
 from ..signals.complex import low_pass
 
 CALIBRATION_SIDE = 24  # samples; no more of the middle is used
@@ -59,7 +59,7 @@ def espirit(kspace: Tensor, mask: Tensor) -> Tensor:
         NoCalibrationError: if the fully sampled middle is too small.
     """
     rows, columns = calibration_region(mask)
-    middle = kspace[:, rows, columns].cpu().to(torch.complex128)
+    middle = to_double(kspace[:, rows, columns])
     if min(middle.shape[1:]) < LEAST_SIDE:
         raise NoCalibrationError(
             f"the {len(kspace)} coils' maps cannot be found: the fully sampled middle of k-space "

@@ -219,6 +219,10 @@ class Projection(ABC):
         λ is ``(noise_std / ROUGH_ERROR)²``, so without noise the fit is exact.
         """
 
+    def add_correction(self, base: Tensor, image: Tensor, share: float) -> Tensor:
+        """Return ``base + share · correction(image)``."""
+        return base.add(self.correction(image), alpha=share)
+
     def refine(self, image: Tensor, ridge: float, guess: Tensor) -> Tensor:
         """Return the correction for this λ, as far as a few steps from a ``guess`` of it get."""
         raise NotImplementedError("only an ill-conditioned projection takes such steps")

@@ -1,6 +1,7 @@
 """MRI as a scanner measures it: a complex image, through one coil or several."""
 
 import math
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -10,7 +11,10 @@ from ..runtime.precision import no_autocast, working_dtype
 from ..signals.complex import COMPLEX, from_parts, to_parts
 from ..signals.contract import Signal
 from .coils import NoCalibrationError, espirit
+from .contract import Projection
 from .masks import checked_mask
+from .matrix_free.projection import MatrixFreeProjection
+from .matrix_free.sampling import MatrixFreeSampling
 from .whole import WholeImage, as_complex, as_real
 
 _PLANE = (-2, -1)
@@ -136,6 +140,11 @@ class KSpaceCS(WholeImage):
     def extra_repr(self) -> str:
         return f"size={self.size}, coils={self.coils}, subrate={self.subrate:.3g}"
 
+    def _projection(self, sampling: MatrixFreeSampling, y: Tensor, noise_std: float) -> Projection:
+        if type(self) is not KSpaceCS:  # a subclass may measure in another way
+            return super()._projection(sampling, y, noise_std)
+        return KSpaceProjection(cast(KSpaceCS, self.near(y)), sampling, y, noise_std)
+
     def _fill(self, readings: Tensor, indices: Tensor) -> Tensor:
         """Undo :func:`_take`, with zeros for the other samples."""
         samples = as_complex(readings).unflatten(1, (self.coils, -1))
@@ -151,6 +160,45 @@ class KSpaceCS(WholeImage):
         self.register_buffer("picks", picks, persistent=False)
         self.register_buffer("places", places, persistent=False)
         self.count = 2 * self.coils * len(picks)
+
+
+class KSpaceProjection(MatrixFreeProjection):
+    """Fits images to k-space on its whole grid, with no samples gathered or scattered.
+
+    With S the maps, ``AᵀA = 2 Sᴴ F⁻¹ mask F S``, where the 2 is that of ``as_real``. The three
+    factors in the middle are a convolution, so the shifts that centre F drop out of it.
+    """
+
+    def __init__(
+        self, op: KSpaceCS, sampling: MatrixFreeSampling, y: Tensor, noise_std: float
+    ) -> None:
+        super().__init__(sampling, y, noise_std)
+        spectra = op._fill(y / self._gain, op.picks)
+        maps = op.maps
+        if maps is None:
+            maps = torch.ones_like(spectra[0])
+        self._maps = maps / self._gain
+        self._conjugate_maps = self._maps.conj().resolve_conj()
+        # The weights hold the 1 / (H W) of the inverse transform, which then need not scale.
+        self._weights = torch.fft.ifftshift(op.mask).to(spectra.dtype) * (2 / op.mask.numel())
+        coil_images = torch.fft.fftshift(torch.fft.ifft2(spectra, norm="ortho"), _PLANE)
+        self._weighted_spectra = self._weights * torch.fft.fft2(coil_images)
+
+    def _back_projected_residual(self, images: Tensor) -> Tensor:
+        residuals = self._weighted_spectra.addcmul(self._weights, self._spectra(images), value=-1)
+        return self._combined(residuals)
+
+    def _normal(self, images: Tensor) -> Tensor:
+        return self._combined(self._weights * self._spectra(images))
+
+    def _spectra(self, images: Tensor) -> Tensor:
+        """Return ``F S images``, as complex ``(batch, coils, H, W)``."""
+        return torch.fft.fft2(from_parts(images)[:, None] * self._maps)
+
+    def _combined(self, spectra: Tensor) -> Tensor:
+        """Return ``Sᴴ Fᴴ spectra``, as real ``(batch · 2, H, W)``."""
+        coil_images = torch.fft.ifft2(spectra, norm="forward") * self._conjugate_maps
+        return torch.view_as_real(coil_images).movedim(-1, 1).sum(2).flatten(0, 1)
 
 
 def _take(spectra: Tensor, indices: Tensor) -> Tensor:

@@ -8,7 +8,6 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .. import checks
-from ..kernels.choice import Backend
 from ..priors.texture import blur
 from ..runtime.precision import convert, working_dtype
 from ..signals.contract import Signal
@@ -101,6 +100,7 @@ class SnapshotSampling(MatrixFreeSampling):
             like=like,
             channels=len(masks),
             signal=Video(len(masks)),
+            projection=SnapshotProjection,
         )
         self.masks = masks
 
@@ -114,9 +114,6 @@ class SnapshotSampling(MatrixFreeSampling):
         open_share = float((energies > _CLOSED * energies.mean()).float().mean())
         gain = peak * (float(energies.mean()) / open_share) ** 0.5
         return Conditioning(subrate=open_share / self.channels, gain=gain, steps=2)
-
-    def project(self, y: Tensor, noise_std: float, backend: Backend) -> Projection:
-        return SnapshotProjection(self, y, noise_std)
 
 
 class SnapshotProjection(Projection):

@@ -13,10 +13,10 @@ from ..runtime.precision import no_autocast, working_dtype
 from ..signals.complex import from_parts, to_parts
 from ..signals.contract import Signal
 from ..signals.grey import GREY
-from .contract import Operator, Readings, Size
+from .contract import Operator, Projection, Readings, Size
 from .holography import by_parts
 from .matrix_free.conditioning import Conditioning
-from .matrix_free.projection import START_STEPS
+from .matrix_free.projection import START_STEPS, MatrixFreeProjection
 from .matrix_free.sampling import MatrixFreeSampling
 
 
@@ -193,10 +193,15 @@ class WholeImage(Operator):
             signal=self.signal,
             conditioning=conditioning,
             start_steps=self.smoothing,
+            projection=op._projection,
             is_light=self.is_light,
             run_length=self.run_length,
         )
         return Readings(sampling, readings), leading
+
+    def _projection(self, sampling: MatrixFreeSampling, y: Tensor, noise_std: float) -> Projection:
+        """Return what fits images to ``y``. An operator may know a shorter way to its ``AᵀA``."""
+        return MatrixFreeProjection(sampling, y, noise_std)
 
     def extra_repr(self) -> str:
         return f"size={self.size}, count={self.count}"

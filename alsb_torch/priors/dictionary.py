@@ -11,7 +11,7 @@ from ..config import Config
 from ..kernels.choice import for_sizes
 from ..kernels.contract import CodingRequest, unit_atoms
 from ..kernels.patches import PatchGrid, shifted_offset, taper
-from ..kernels.reference.coding import fold_weighted
+from ..kernels.reference.coding import average_patches
 from ..runtime import gradients
 from ..runtime.precision import convert, matmul
 from ..sparse.codes import refit
@@ -81,7 +81,8 @@ class DictionaryPrior(Prior):
         dictionary = self._atoms
         request = CodingRequest(
             grid=grid,
-            tols=texture * tol,
+            tol=tol,
+            factors=texture,
             max_atoms=self._max_atoms,
             cautious=settings.cautious,
             weighted=settings.weighted,
@@ -93,7 +94,7 @@ class DictionaryPrior(Prior):
             self._atoms = self.backend.replace_stale(coded.proposal, grid.signals(padded))
 
         blend = BLEND / sigma if settings.blend else 0.0
-        result = _average(grid, coded.sums, coded.weights, source=noisy, blend=blend)
+        result = _blended(grid, coded.means, coded.weights, source=noisy, blend=blend)
         if coded.indices is None:
             return result
         supports = coded.indices
@@ -101,8 +102,8 @@ class DictionaryPrior(Prior):
 
         def frozen(source: Tensor) -> Tensor:
             fits = _refit_patches(source, dictionary, request, supports=supports, counts=counts)
-            sums, weights = fold_weighted(request, fits, counts)
-            return _average(grid, sums, weights, source=source, blend=blend)
+            means, weights = average_patches(request, fits, counts)
+            return _blended(grid, means, weights, source=source, blend=blend)
 
         self.frozen = frozen
         return gradients.attach(result, frozen, planes)
@@ -170,13 +171,13 @@ def pad_atoms(dictionary: Tensor, side: int) -> Tensor:
     return F.pad(squares, (rim, 0, rim, 0)).flatten(2)
 
 
-def _average(
-    grid: PatchGrid, sums: Tensor, weights: Tensor, *, source: Tensor, blend: float
+def _blended(
+    grid: PatchGrid, means: Tensor, weights: Tensor, *, source: Tensor, blend: float
 ) -> Tensor:
-    """Return D∘α, each pixel's weighted mean over its patches and, by ``blend``, the source."""
+    """Return D∘α: the patches' padded means, which the source joins with the weight ``blend``."""
     if blend:
-        return (grid.crop(sums) + blend * source) / (grid.crop(weights) + blend)
-    return grid.crop(sums / weights)
+        return grid.crop(means).lerp(source, blend / (grid.crop(weights) + blend))
+    return grid.crop(means)
 
 
 def _refit_patches(
@@ -193,7 +194,7 @@ def _refit_patches(
     """
     patches = request.grid.unfold(request.grid.pad(planes))
     means = patches.mean(-1, keepdim=True)
-    tols = request.tols.flatten(1) if request.cautious else None
+    tols = request.tol * request.factors.flatten(1) if request.cautious else None
     values = refit(patches - means, dictionary, supports, counts=counts, tols=tols)
     codes = values.new_zeros(*counts.shape, dictionary.shape[1])
     codes = codes.scatter_add(-1, supports.long(), values)

@@ -76,6 +76,7 @@ class GroupPrior(Prior):
         super().__init__(settings, context)
         scarcity = _USUAL_SUBRATE / max(context.subrate, _LEAST_SUBRATE)
         self._scales = _grown_scales(settings, scarcity)
+        self._windows = {scale.side: _window(scale.side, context.start) for scale in self._scales}
         # The fewer the measurements, the blurrier the estimate, and the smaller a sharp copy is.
         # That earns 0.02 dB at 4 %.
         self._zooms = [zoom ** (scarcity**0.5) for zoom in ZOOMS]
@@ -155,14 +156,13 @@ class GroupPrior(Prior):
             rows += matches.guests.shape[-1]
             guests = Guests(_shrunken(padded, matches.shrunken_size), matches.guests)
         noise_singular_value = sigma * (rows**0.5 + grid.patch_pixels**0.5)
-        line = taper(grid.patch_size, TAPER, padded)
         search = MatchingRequest(grid, self.settings.radius, rows)
         return FilteringRequest(
             grid=grid,
             reach=search.radius + search.drift,
             cuts=self.context.texture.at(grid) * noise_singular_value**2,
             sharpness=self.settings.sharpness,
-            window=torch.outer(line, line),
+            window=self._windows[grid.patch_size],
             guests=guests,
         )
 
@@ -176,6 +176,12 @@ def _grown_scales(settings: Groups, scarcity: float) -> list[_Scale]:
         depth, stride = in_clip or (1, side)
         scales.append(_Scale(side, members, depth=depth, stride=min(stride, side)))
     return scales
+
+
+def _window(side: int, like: Tensor) -> Tensor:
+    """Return the ``(side, side)`` weights of a member's pixels."""
+    line = taper(side, TAPER, like)
+    return torch.outer(line, line)
 
 
 def _shrunken(planes: Tensor, size: tuple[int, int]) -> Tensor:

@@ -1,6 +1,6 @@
 """A map by which σ rises where an image has texture. ``solvers/detail.py`` measures it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 import torch.nn.functional as F
@@ -37,6 +37,7 @@ class Texture:
 
     factors: Tensor
     cell: tuple[int, int]
+    _cells: dict[tuple[int, ...], Tensor] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def even(cls, planes: Tensor) -> "Texture":
@@ -48,12 +49,19 @@ class Texture:
         """Return the ``(batch, rows, columns)`` factors at the middles of a grid's patches."""
         factors = self.factors
         for axis, count in enumerate((grid.rows, grid.frame_columns)):
-            first = grid.patch_size // 2 - grid.offset[axis]
-            end = first + count * grid.stride
-            middles = torch.arange(first, end, grid.stride, device=factors.device)
-            cells = middles.clamp_(0, grid.size[axis] - 1) // self.cell[axis]
-            factors = factors.index_select(axis + 1, cells)
+            first_middle = grid.patch_size // 2 - grid.offset[axis]
+            cells = self._cells_along(axis, grid.size[axis], margin=grid.patch_size)
+            from_first_middle = cells[grid.patch_size + first_middle :: grid.stride]
+            factors = factors.index_select(axis + 1, from_first_middle[:count])
         if grid.frames == 1:
             return factors
         clips = factors.unflatten(0, (-1, grid.frames))
         return torch.cat([clips[:, frame] for frame in grid.layers], 2)
+
+    def _cells_along(self, axis: int, length: int, margin: int) -> Tensor:
+        """Return the cell of each pixel along an axis, with a margin that repeats both ends."""
+        key = (axis, length, margin)
+        if key not in self._cells:
+            pixels = torch.arange(-margin, length + margin, device=self.factors.device)
+            self._cells[key] = pixels.clamp_(0, length - 1) // self.cell[axis]
+        return self._cells[key]

@@ -26,10 +26,10 @@ def convert(tensor: Tensor, like: Tensor) -> Tensor:
 
 
 def to_double(tensor: Tensor) -> Tensor:
-    """Return ``tensor`` in float64, on the CPU if its own device has none."""
+    """Return ``tensor`` in float64 or complex128, on the CPU if its own device has neither."""
     if tensor.device.type == "mps":
         tensor = tensor.cpu()
-    return tensor.double()
+    return tensor.to(torch.promote_types(tensor.dtype, torch.float64))
 
 
 def no_autocast(device: torch.device) -> contextlib.AbstractContextManager[Any]:
@@ -67,6 +67,13 @@ def matmul(left: Tensor, right: Tensor) -> Tensor:
     if left.dtype == torch.float32 and reduces_precision(left.device):
         return (left.double() @ right.double()).float()
     return left @ right
+
+
+def less_product(matrix: Tensor, left: Tensor, right: Tensor) -> Tensor:
+    """Return ``matrix − left @ right`` for 2-D tensors, with the precision of :func:`matmul`."""
+    if reduces_precision(left.device):
+        return matrix - matmul(left, right)
+    return torch.addmm(matrix, left, right, alpha=-1)
 
 
 def double_gram(matrix: Tensor) -> Tensor:

@@ -46,10 +46,11 @@ class Complex(Signal):
     The planes are the two parts of that image over its smooth phase.
 
     Attributes:
-        phase: complex ``(batch, H, W)`` of magnitude 1.
+        rotations: ``(batch, 2, 2, H, W)``, the matrix by which that phase turns each pixel's parts.
+            None stands for no phase.
     """
 
-    phase: Tensor | complex = 1
+    rotations: Tensor | None = None
     is_intensity = False
     # A scan's finest detail is mostly not recovered. Each of these earns 0.05 dB.
     final_error = 6 / 255
@@ -59,21 +60,30 @@ class Complex(Signal):
 
     def fitted_to(self, estimate: Tensor) -> "Complex":
         smooth = low_pass(from_parts(estimate), _PHASE_BAND)
-        return Complex(smooth.masked_fill(smooth == 0, 1).sgn())
+        phase = smooth.masked_fill(smooth == 0, 1).sgn()
+        entries = torch.stack([phase.real, -phase.imag, phase.imag, phase.real], 1)
+        return Complex(entries.unflatten(1, (2, 2)))
 
     def to_planes(self, images: Tensor) -> Tensor:
-        return to_parts(from_parts(images) * self._opposite_phase)
+        if self.rotations is None:
+            return images
+        return _rotated(images, self.rotations.transpose(1, 2))
 
     def to_images(self, planes: Tensor) -> Tensor:
-        return to_parts(from_parts(planes) * self.phase)
+        if self.rotations is None:
+            return planes
+        return _rotated(planes, self.rotations)
 
     def pool(self, energies: Tensor) -> Tensor:
         means = energies.unflatten(0, (-1, 2)).mean(1)
         return means.repeat_interleave(2, 0)
 
-    @property
-    def _opposite_phase(self) -> Tensor | complex:
-        return self.phase.conj() if isinstance(self.phase, Tensor) else self.phase.conjugate()
+
+def _rotated(parts: Tensor, rotations: Tensor) -> Tensor:
+    """Multiply the two parts of each pixel of ``(batch · 2, H, W)`` by that pixel's matrix."""
+    real, imaginary = parts.unflatten(0, (-1, 2, 1)).unbind(1)
+    first_column, second_column = rotations.unbind(2)
+    return torch.addcmul(first_column * real, second_column, imaginary).flatten(0, 1)
 
 
 COMPLEX = Complex()

@@ -89,17 +89,15 @@ class DataTerm:
         The first norm is the one in which the rows of Φ are orthonormal, so the solution is
         ``target + correction(target) / (1 + μ)``.
         """
-        return torch.add(target, self.correction(target), alpha=1 / (1 + mu))
+        return self.projection.add_correction(target, target, share=1 / (1 + mu))
 
-    def u_step(self, target: Tensor, *, mu: float, sigma: float, guess: Tensor | None) -> Tensor:
-        """Return the u of split Bregman, with a weight μ that is raised for the noise at this σ.
+    def refine(self, target: Tensor, *, mu: float, sigma: float, guess: Tensor) -> Tensor:
+        """Return ``u − target`` for an ill-conditioned operator, from a ``guess`` of it.
 
-        An ill-conditioned operator needs a ``guess`` of ``u − target``, and others take None.
+        The weight μ is raised for the noise at this σ.
         """
-        if guess is None:
-            return self.solve(target, mu + self.weight_for(self.ridge(sigma)))
         ridge = mu + self._inner_ridge(self.projection.signal.error_in_sigmas * sigma)
-        return target + self.projection.refine(target, ridge, guess)
+        return self.projection.refine(target, ridge, guess)
 
     def ridge(self, sigma: float) -> float:
         """Return the λ with which an estimate misses the readings by their noise."""

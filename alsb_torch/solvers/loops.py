@@ -70,30 +70,45 @@ class SplitBregman(Loop):
     def iterate(
         self, data: DataTerm, denoise: Denoiser, start: Tensor, schedule: Schedule
     ) -> Iterator[Iterate]:
-        image = start  # u
-        target = start  # D∘α + b
         previous_estimate = start
+        ahead = start  # D∘α, with its momentum
         bregman = torch.zeros_like(start)  # b
-        # An ill-conditioned u step goes on from the move that the last one made.
-        move = torch.zeros_like(start) if data.projection.is_ill_conditioned else None
+        carried = torch.zeros_like(start) if self.exact else start
         for sigma in schedule.sigmas(data.subrate, data.noise_at_prior):
             u_step = partial(self._u_step, data, sigma=sigma)
-            image = u_step(image, target, guess=move)
-            if move is not None:
-                move = image - target
-            estimate = denoise(image - bregman, sigma)
-            bregman = bregman.add(image - estimate, alpha=-schedule.relaxation)
-            target = _look_ahead(estimate, previous_estimate, schedule.momentum) + bregman
+            noisy, carried = u_step(ahead, bregman, carried)
+            estimate = denoise(noisy, sigma)
+            # As u = noisy + b, this is b − relaxation · (u − D∘α).
+            bregman = bregman.lerp(estimate - noisy, schedule.relaxation)
+            ahead = _look_ahead(estimate, previous_estimate, schedule.momentum)
             previous_estimate = estimate
-            yield Iterate(estimate, partial(u_step, image, target, guess=move))
+            yield Iterate(estimate, partial(_next_image, u_step, ahead, bregman, carried))
 
     def _u_step(
-        self, data: DataTerm, image: Tensor, target: Tensor, *, sigma: float, guess: Tensor | None
-    ) -> Tensor:
-        """Return the next u, from the last one and from ``D∘α + b``."""
-        if self.exact:
-            return data.u_step(target, mu=self.mu, sigma=sigma, guess=guess)
-        return image + data.correction(image) - self.mu * (image - target)
+        self, data: DataTerm, ahead: Tensor, bregman: Tensor, carried: Tensor, *, sigma: float
+    ) -> tuple[Tensor, Tensor]:
+        """Return ``u − b``, which the denoiser gets, and what is carried to the next u step.
+
+        A gradient step goes on from the last u, and an ill-conditioned solve from its last move.
+        An exact u is ``D∘α + b + move``, so ``u − b`` needs no u.
+        """
+        target = ahead + bregman
+        if not self.exact:
+            image = carried + data.correction(carried) - self.mu * (carried - target)
+            return image - bregman, image
+        if data.projection.is_ill_conditioned:
+            move = data.refine(target, mu=self.mu, sigma=sigma, guess=carried)
+            return ahead + move, move
+        mu = self.mu + data.weight_for(data.ridge(sigma))  # raised for the noise
+        return data.projection.add_correction(ahead, target, share=1 / (1 + mu)), carried
+
+
+def _next_image(
+    u_step: Callable[..., tuple[Tensor, Tensor]], ahead: Tensor, bregman: Tensor, carried: Tensor
+) -> Tensor:
+    """Return the u that the next iteration would have."""
+    noisy, _ = u_step(ahead, bregman, carried)
+    return noisy + bregman
 
 
 def _look_ahead(estimate: Tensor, previous: Tensor, momentum: float) -> Tensor:

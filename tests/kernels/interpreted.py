@@ -108,7 +108,8 @@ def compare_coding(images, side, stride, pixel_tol, plain=False, frames=1, depth
     variation = torch.exp(0.3 * randn(len(padded), grid.rows, grid.columns))
     request = CodingRequest(
         grid=grid,
-        tols=pixel_tol * side**2 * variation,
+        tol=pixel_tol * side**2,
+        factors=variation,
         max_atoms=10,
         cautious=not plain,
         weighted=not plain,

@@ -18,7 +18,8 @@ def test_the_kernels_pass_their_self_checks(atoms, max_atoms):
         "learning": (atoms, 100, max_atoms),
         "coding": (atoms, 49, max_atoms),
         "replacement": (atoms, 49),
-        "matching": (min(max_atoms, 31),),
+        "matching": (min(max_atoms, 31), 1),
+        "low_rank": (max_atoms,),
     }
     for kernel, sizes in sizes_by_kernel.items():
         choice.self_check(choice.Backend("triton"), torch.device("cuda"), kernel, *sizes)

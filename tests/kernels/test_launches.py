@@ -11,14 +11,16 @@ pytest.importorskip("triton", reason="Triton comes with torch on Linux only")
 from alsb_torch.kernels.cuda import launching  # noqa: E402
 
 
-def test_the_counts_meet_their_targets():
+def test_the_commands_counts_meet_their_targets():
     table = python(ROOT / "benchmarks" / "launches.py").stdout
     rows = table.splitlines()[2:]
-    assert len(rows) == 3
+    assert len(rows) == 5
     for row in rows:
-        launches, most_launches, gigabytes, most_gigabytes = map(float, row.split("|")[2:-1])
-        assert most_launches / 4 < launches <= most_launches
-        assert most_gigabytes / 4 < gigabytes <= most_gigabytes
+        *counts, _, waits_in_the_loop = row.split("|")[3:-1]
+        for cell in counts:
+            count, target = (float(word.strip("()")) for word in cell.split())
+            assert target / 2 < count <= target, row
+        assert int(waits_in_the_loop) == 0, row
 
 
 def count_iterations(preset, images, monkeypatch):

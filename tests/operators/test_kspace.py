@@ -12,6 +12,7 @@ from simulation import CUDA, simulated_cuda
 from support import SHARED, needs_data, photo, psnr, randn, short
 
 import alsb_torch as alsb
+from alsb_torch.kernels.choice import REFERENCE
 from alsb_torch.metrics.magnitude import magnitude_psnr, root_sum_of_squares
 from alsb_torch.operators.coils import calibration_region
 
@@ -30,6 +31,27 @@ def test_the_transform_is_the_centred_one_at_odd_sizes_too(height, width, coils)
     op = alsb.KSpaceCS(mask, maps)
     torch.testing.assert_close(op(x), mask * fftc(maps * x[:, None]))
     assert torch.equal(op.maps, maps) and op.coils == coils
+
+
+class PlainKSpaceCS(alsb.KSpaceCS):
+    """A subclass, which gets the projection that knows nothing but the two products."""
+
+
+@given(st.integers(2, 9), st.integers(2, 9), st.integers(1, 3))
+def test_the_fit_on_the_whole_grid_is_the_fit_to_the_samples(height, width, coils):
+    mask = randn(height, width) > -0.5
+    mask[height // 2, width // 2] = True
+    maps = 3 * randn(coils, height, width, dtype=torch.complex128) if coils > 1 else None
+    y = alsb.KSpaceCS(mask, maps)(randn(2, height, width, seed=1, dtype=torch.complex128))
+    image = randn(4, height, width, seed=2, dtype=torch.float64)
+    projections = []
+    for kind in (alsb.KSpaceCS, PlainKSpaceCS):
+        (sampling, readings), _ = kind(mask, maps).bind(y, None)
+        projections.append(sampling.project(readings, 0.1, REFERENCE))
+    short_way, plain_way = projections
+    assert type(short_way) is not type(plain_way)
+    torch.testing.assert_close(short_way.start(), plain_way.start())
+    torch.testing.assert_close(short_way.correction(image), plain_way.correction(image))
 
 
 def test_a_change_of_dtype_keeps_the_maps_complex():

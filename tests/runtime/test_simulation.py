@@ -10,7 +10,7 @@ from support import dct, deterministic_mode, patches, photo, randn, round_trip, 
 
 import alsb_torch as alsb
 from alsb_torch.kernels.choice import Backend
-from alsb_torch.solvers.data import DataTerm
+from alsb_torch.priors.dictionary import DictionaryPrior
 
 OP = alsb.BlockCS.gaussian(0.3, 8)
 X = randn(4, 4)
@@ -126,13 +126,13 @@ def test_waits_and_uploads_are_counted(name):
 
 
 def test_a_wait_planted_in_the_loop_is_found_with_its_line(monkeypatch):
-    solve = DataTerm.solve
+    denoise = DictionaryPrior.__call__
 
-    def solve_and_look(self, target, *arguments, **options):
-        float(target.sum())
-        return solve(self, target, *arguments, **options)
+    def look_and_denoise(self, planes, sigma):
+        float(planes.sum())
+        return denoise(self, planes, sigma)
 
-    monkeypatch.setattr(DataTerm, "solve", solve_and_look)
+    monkeypatch.setattr(DictionaryPrior, "__call__", look_and_denoise)
     with simulated_cuda() as gpu:
         round_trip(photo(16, 16).to(CUDA), OP, short(), callback=gpu.mark)
     assert len(gpu.between_marks()) == 2

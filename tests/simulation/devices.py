@@ -6,12 +6,13 @@ from unittest import mock
 
 import pytest
 import torch
+from torch.utils._python_dispatch import _disable_current_modes
 
 from alsb_torch.kernels import choice
 
 from .modes import DeviceNames, Simulator
 from .rules import DeviceError
-from .tensors import map_leaves, on_device, unwrap, wrap
+from .tensors import map_leaves, on_device, tensors_in, unwrap, wrap
 
 CUDA = torch.device("cuda:1")  # not the default GPU, so that a bare "cuda" shows as a fault
 MPS = torch.device("mps:0")
@@ -64,7 +65,7 @@ def simulated_cuda():
     if torch.cuda.is_available():
         pytest.skip("a real GPU would share the package's caches with the simulated one")
     pytest.importorskip("triton", reason="Triton comes with torch on Linux only")
-    with _simulated(CUDA) as simulator, _driver(simulator), _numba_for_triton():
+    with _simulated(CUDA) as simulator, _driver(simulator), _numba_for_triton(simulator):
         yield simulator
 
 
@@ -74,6 +75,7 @@ def _driver(simulator):
         torch.cuda,
         current_device=lambda: 0,
         get_device_capability=lambda device: _CAPABILITY,
+        get_device_name=lambda device: "simulated",
         mem_get_info=lambda device: (_FREE_BYTES, _FREE_BYTES),
         memory_allocated=lambda device: 0,
         memory_reserved=lambda device: 0,
@@ -82,9 +84,10 @@ def _driver(simulator):
 
 
 @contextlib.contextmanager
-def _numba_for_triton():
+def _numba_for_triton(simulator):
     """Give each call of a Triton kernel to the Numba back end, if its tensors are on the device.
 
+    The Triton back end's own host code runs first, with its kernels counted and not started.
     What Triton has no kernel for runs in torch on the device, as it does on a GPU.
     """
     run = choice.Backend._run
@@ -101,11 +104,25 @@ def _numba_for_triton():
                 return numba
             return unwrap(value) if on_device(value) else value
 
-        result = run(numba, kernel, torch.device("cpu"), sizes, *map_leaves(for_numba, arguments))
-        return wrap(result)
+        on_host = map_leaves(for_numba, arguments)
+        run(backend, kernel, device, sizes, *arguments)
+        with _disable_current_modes():
+            result = run(numba, kernel, torch.device("cpu"), sizes, *on_host)
+            return wrap(map_leaves(_laid_out_as_by_triton, result))
+
+    def count_kernel(kernel, grid, *variables, **settings):
+        if not all(map(on_device, tensors_in(*variables))):
+            raise DeviceError(f"{kernel.__name__} got a CPU tensor")
+        simulator.count_launch(kernel.__name__, *variables)
 
     with (
         mock.patch.object(choice.Backend, "_run", run_or_stand_in),
+        mock.patch("alsb_torch.kernels.cuda.launching.start", count_kernel),
+        mock.patch.object(choice, "_checked", set()),
         mock.patch.object(choice, "self_check", lambda *arguments: None),  # it would launch them
     ):
         yield
+
+
+def _laid_out_as_by_triton(value):
+    return value.contiguous() if torch.is_tensor(value) else value

@@ -18,6 +18,7 @@ from .tensors import META, map_leaves, on_device, tensors_in, unwrap, wrap
 _OWN_FOLDERS = (str(Path(torch.__file__).parent), str(Path(__file__).parent))
 _FROM_PYTHON_DATA = (torch.tensor, torch.as_tensor, torch.asarray)
 _COPIES = ("_to_copy", "copy_")
+_WITHOUT_LAUNCH = {*rules.ALLOCATING, "_unsafe_view"}
 _INDEXING = (torch.Tensor.__getitem__, torch.Tensor.__setitem__)
 
 
@@ -91,9 +92,12 @@ def _lists_as_tensors(index):
 
 
 class Simulator(TorchDispatchMode):
-    """Runs the operations on one simulated device, and lists the traffic with the host.
+    """Runs the operations on one simulated device, and lists them and the host's part.
 
     Attributes:
+        launches: each operation on the device that is no view and no bare allocation.
+        bytes_moved: the sizes of all their inputs and outputs.
+        host_work: the name of each operation on the CPU, and the size of its largest tensor.
         waits: each operation for whose result the host had to wait, with its file and line.
         uploads: each copy from the host, likewise.
     """
@@ -101,9 +105,17 @@ class Simulator(TorchDispatchMode):
     def __init__(self, device):
         super().__init__()
         self.device = device
+        self.launches = []
+        self.bytes_moved = 0
+        self.host_work = []
         self.waits = []
         self.uploads = []
         self._marks = []
+
+    def count_launch(self, name, *arguments):
+        """Count one launch, which moves every tensor among these arguments."""
+        self.launches.append(name)
+        self.bytes_moved += sum(unwrap(tensor).nbytes for tensor in tensors_in(*arguments))
 
     def mark(self, progress=None):
         """Note how much traffic there has been. As a recovery's callback, it marks iterations."""
@@ -121,7 +133,7 @@ class Simulator(TorchDispatchMode):
         inputs = [tensor for tensor in tensors_in(*args, *kwargs.values()) if on_device(tensor)]
         target = kwargs.get("device")
         if not inputs and target != META:
-            return operation(*args, **kwargs)
+            return self._run_on_host(operation, args, kwargs)
         if target not in (None, META):  # such as cpu(), or zeros_like(x, device="cpu")
             if rules.name_of(operation) == "_to_copy":
                 self.waits.append(_describe(operation))
@@ -138,6 +150,15 @@ class Simulator(TorchDispatchMode):
         result = self._run(operation, args, kwargs)
         if self.device.type == "mps":
             rules.require_no_float64(operation, result)
+        if _does_work(operation):
+            self.count_launch(rules.name_of(operation), *args, *kwargs.values(), result)
+        return result
+
+    def _run_on_host(self, operation, args, kwargs):
+        result = operation(*args, **kwargs)
+        if _does_work(operation):
+            largest = max((tensor.numel() for tensor in tensors_in(*args, result)), default=0)
+            self.host_work.append((rules.name_of(operation), largest))
         return result
 
     def _run(self, operation, args, kwargs):
@@ -155,6 +176,10 @@ class Simulator(TorchDispatchMode):
         for tensor in filter(on_device, given.values()):
             tensor.follow_host()
         return map_leaves(lambda leaf: given.get(id(leaf), wrap(leaf)), result)
+
+
+def _does_work(operation):
+    return not operation.is_view and rules.name_of(operation) not in _WITHOUT_LAUNCH
 
 
 def _describe(operation):

@@ -12,7 +12,7 @@ from .tensors import on_device, tensors_in
 # Their second argument is a list of indices, which may lie on the CPU.
 _INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
 
-_ALLOCATING = {"empty", "empty_like", "empty_strided", "new_empty", "new_empty_strided"}
+ALLOCATING = {"empty", "empty_like", "empty_strided", "new_empty", "new_empty_strided"}
 
 # Operations that wait on CUDA although torch's tags do not say so: they read a status back, or,
 # for a batch, go through MAGMA.
@@ -141,7 +141,7 @@ def poison_if_uninitialised(operation, result):
 
     Fresh CPU memory is often zero, which hides such a read. A GPU's is recycled.
     """
-    if name_of(operation) not in _ALLOCATING:
+    if name_of(operation) not in ALLOCATING:
         return
     if result.is_floating_point() or result.is_complex():
         result.fill_(math.nan)

@@ -84,9 +84,7 @@ def calibrate(acquisition: Acquisition, known: Known, method: Method, note: Note
             note(trust_finding(found))
         return found
 
-    # Calibration needs float64, which Apple's GPUs lack.
-    device = acquisition.y.device if method.device.type == "mps" else method.device
-    return with_cpu_fallback(calibrate_on, device, method.backend)
+    return with_cpu_fallback(calibrate_on, method.calibration_device, method.backend)
 
 
 def _offset_finding(found: Survey) -> str:

@@ -21,6 +21,7 @@ from ...operators.coils import NoCalibrationError, espirit
 from ...operators.kspace import KSpaceCS
 from ...recovery import Level, calibrate
 from ...runtime import devices
+from ...runtime.memory import with_cpu_fallback
 from ...solvers.units import Calibration
 from . import console, method_flags, operator_flags, options, results
 from .batch import Batch
@@ -127,10 +128,15 @@ class KSpaceRecovery:
                 is_sampled = is_within_padding
             is_sampled = is_sampled & torch.from_numpy(mask)
             y = y * is_sampled
-        op = _operator(y, is_sampled, maps)
         white: Level = self._args.data_range or "auto"
         noise_std: Level = "auto" if self._args.noise_std is None else self._args.noise_std
-        units = calibrate(y, op, data_range=white, noise_std=noise_std)
+
+        def prepare_on(device: torch.device, backend: str) -> tuple[KSpaceCS, Calibration]:
+            moved = y.to(device)
+            op = _operator(moved, is_sampled.to(device), maps)
+            return op, calibrate(moved, op, data_range=white, noise_std=noise_std, backend=backend)
+
+        op, units = with_cpu_fallback(prepare_on, method.calibration_device, method.backend)
         setup_seconds = devices.clock(method.device) - began
 
         outcome = method(y, op, op.size, units, keep_last=for_figure)

@@ -298,7 +298,7 @@ def _make_geometry(grid: PatchGrid, pitch: int) -> _Geometry:
 def _code_image(
     padded: Array, dictionary: Array, tols: Array, request: CodingRequest, limits: Limits
 ) -> tuple[Array, Array, Array, Array, _Patches]:
-    """Return one image's sums, weights, updated dictionary, stale atoms and patches' results."""
+    """Return one image's means, weights, updated dictionary, stale atoms and patches' results."""
     grid = request.grid
     dtype = padded.dtype
     pixels = with_margins([padded])
@@ -342,7 +342,7 @@ def _code_image(
     height, width = padded.shape
     sums, weights = merge(bands, height, width)
     updated, stale = update_dictionary(tables, usages, dictionary.shape)
-    return sums, weights, updated, stale, patches
+    return sums / weights, weights, updated, stale, patches
 
 
 def code_patches(
@@ -353,18 +353,18 @@ def code_patches(
     ``backend`` is not used: the pursuit is part of this kernel.
     """
     limits = make_limits(dictionary.dtype, tol=0.0, cautious=request.cautious)
-    all_tols = request.tols.contiguous().numpy()
+    all_tols = (request.tol * request.factors).contiguous().numpy()
     results = [
         _code_image(image, atoms, tols, request=request, limits=limits)
         for image, atoms, tols in zip(padded.numpy(), dictionary.numpy(), all_tols, strict=True)
     ]
-    sums, weights, updated, stale, patches = zip(*results, strict=True)
+    means, weights, updated, stale, patches = zip(*results, strict=True)
     cost = as_batch([found.cost.ravel() for found in patches])
     indices = None
     if request.keep_supports:
         indices = as_batch([found.indices for found in patches]).flatten(1, 2)
     return CodedImage(
-        sums=as_batch(sums),
+        means=as_batch(means),
         weights=as_batch(weights),
         proposal=Proposal(as_batch(updated), as_batch(stale), cost),
         counts=as_batch([found.counts.ravel() for found in patches]),

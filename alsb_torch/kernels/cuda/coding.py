@@ -1,7 +1,7 @@
 """The α step of ``reference/coding.py``, with neither patches nor dense codes stored.
 
 The pursuit reads each patch where it lies, and leaves its residual rₖ. A patch's fit is its pixels
-less rₖ, so ``sums = Σₖ Rₖᵀ Wₖ (Rₖ x − rₖ)`` needs neither the codes nor the atoms.
+less rₖ, so their sum ``Σₖ Rₖᵀ Wₖ (Rₖ x − rₖ)`` needs neither the codes nor the atoms.
 """
 
 import torch
@@ -25,16 +25,17 @@ def code_patches(
     """
     grid = request.grid
 
-    def code_band(pixels: Tensor, tols: Tensor) -> CodedBand:
+    def code_band(pixels: Tensor, factors: Tensor) -> CodedBand:
         pixels = pixels.contiguous()
         fit = pursuit.fit_signals(
             grid.signals(pixels),
             dictionary,
-            tols=tols,
+            tol=request.tol,
+            factors=factors,
             max_atoms=request.max_atoms,
             cautious=request.cautious,
         )
-        sums = torch.empty_like(pixels)
+        means = torch.empty_like(pixels)
         weights = torch.empty_like(pixels)
         launch(
             average_kernel,
@@ -43,7 +44,7 @@ def code_patches(
             residuals_ptr=fit.residuals,
             counts_ptr=fit.codes.counts,
             taper_ptr=request.taper,
-            sums_ptr=sums,
+            means_ptr=means,
             weights_ptr=weights,
             pixel_count=pixels.numel(),
             height=pixels.shape[1],
@@ -55,7 +56,7 @@ def code_patches(
             count_weight=1.0 if request.weighted else 0.0,
         )
         usage = learning.measure_usage(fit)
-        return CodedBand(sums=sums, weights=weights, usage=usage, codes=fit.codes)
+        return CodedBand(means=means, weights=weights, usage=usage, codes=fit.codes)
 
     return code_by_bands(
         padded,
@@ -73,7 +74,7 @@ def average_kernel(
     residuals_ptr: tl.tensor,  # (batch, rows, layers, columns, depth, side, side)
     counts_ptr: tl.tensor,  # (batch, rows, layers, columns)
     taper_ptr: tl.tensor,  # (side,)
-    sums_ptr: tl.tensor,  # out: as the pixels
+    means_ptr: tl.tensor,  # out: as the pixels
     weights_ptr: tl.tensor,  # out: as the pixels
     pixel_count: tl.int64,  # of the whole batch
     height: tl.int32,
@@ -84,7 +85,7 @@ def average_kernel(
     stride: tl.int32,
     count_weight: tl.float32,
 ) -> None:
-    """Sum w · (pixel − residual) and w over the patches that cover each pixel.
+    """Average pixel − residual over the patches that cover each pixel, and sum their weights w.
 
     At (i, j) within a patch, w = taper[i] · taper[j] / (1 + count_weight · atoms used).
 
@@ -126,5 +127,5 @@ def average_kernel(
                 residual = tl.load(residual_ptrs, mask=is_in, other=0.0)
                 sums += weight * (pixels - residual)
                 weights += weight
-    tl.store(sums_ptr + offsets, sums, mask=is_pixel)
+    tl.store(means_ptr + offsets, sums / tl.where(is_pixel, weights, 1.0), mask=is_pixel)
     tl.store(weights_ptr + offsets, weights, mask=is_pixel)

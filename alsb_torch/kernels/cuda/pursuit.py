@@ -65,38 +65,43 @@ def fit_rows(
 ) -> Fit:
     """Return :func:`fit_signals` for ``(batch, n, d)`` signals that share one tolerance."""
     tol = min(tol, torch.finfo(signals.dtype).max)
-    tols = signals.new_full(signals.shape[:2], tol)
+    ones = signals.new_ones(signals.shape[:2])
     listed = Signals.listed(signals)
-    return fit_signals(listed, dictionary, tols=tols, max_atoms=max_atoms, cautious=cautious)
+    return fit_signals(listed, dictionary, tol, ones, max_atoms=max_atoms, cautious=cautious)
 
 
 def fit_signals(
-    signals: Signals, dictionary: Tensor, tols: Tensor, max_atoms: int, cautious: bool
+    signals: Signals,
+    dictionary: Tensor,
+    tol: float,
+    factors: Tensor,
+    max_atoms: int,
+    cautious: bool,
 ) -> Fit:
-    """Code float32 signals over ``(batch, atoms, d)`` unit atoms, each to its own of ``tols``."""
+    """Code float32 signals over ``(batch, atoms, d)`` unit atoms, each to ``tol · its factor``."""
     batch, atoms, length = dictionary.shape
-    n = tols.numel() // batch
+    n = factors.numel() // batch
     dictionary = dictionary.contiguous()
-    tols = tols.contiguous()
+    factors = factors.contiguous()
     passes = plan_passes(atoms, max_atoms)
     # Atoms of zeros fill the blocks. They are never chosen, and spare every load its mask.
     spare = passes[0]["HEAD"] + passes[0]["TAIL"] - atoms if passes else 0
-    padded = F.pad(dictionary, (0, 0, 0, spare)) if spare else dictionary
-    table = padded.transpose(1, 2).contiguous()
-    gram = matmul(padded, table)
+    table = F.pad(dictionary.mT, (0, spare)) if spare else dictionary.mT
+    table = table.contiguous()
+    gram = matmul(table.mT, table)
     has_correlations = length > _LONGEST_IN_KERNEL and not signals.centred
     if has_correlations:
         table = matmul(signals.view.flatten(4).flatten(1, 3), table)
 
-    values = tols.new_empty(batch, n, max_atoms)
+    values = factors.new_empty(batch, n, max_atoms)
     indices = torch.empty_like(values, dtype=torch.int32)
     counts = indices.new_empty(batch, n)
-    residuals = tols.new_empty(batch, n, length)
-    cost = tols.new_empty(batch, n)
-    queue = indices.new_zeros(1 + batch * n)
+    residuals = factors.new_empty(batch, n, length)
+    cost = factors.new_empty(batch, n)
+    queue = indices.new_zeros(1 + batch * n) if len(passes) > 1 else counts  # one pass has none
 
     where_signals_lie = signal_arguments(signals)
-    limits = stopping_limits(tols.dtype, tol=0)
+    limits = stopping_limits(factors.dtype, tol=0)
     least_gain, damping = gain_and_damping(cautious)
     for settings in passes:
         programs = batch * n
@@ -106,7 +111,8 @@ def fit_signals(
             pursuit_kernel,
             grid=(programs,),
             **where_signals_lie,
-            tols_ptr=tols,
+            usual_tol=float(tol),
+            factors_ptr=factors,
             dictionary_ptr=dictionary,
             gram_ptr=gram,
             table_ptr=table,
@@ -186,7 +192,8 @@ def pursuit_kernel(
     column_step: tl.int64,
     pitch: tl.int32,
     mean_share: tl.float32,
-    tols_ptr: tl.tensor,  # (batch, n)
+    usual_tol: tl.float32,
+    factors_ptr: tl.tensor,  # (batch, n): on that tolerance
     dictionary_ptr: tl.tensor,  # (batch, atoms, length)
     gram_ptr: tl.tensor,  # (batch, k, k), for k = HEAD + TAIL
     table_ptr: tl.tensor,  # the (batch, n, k) correlations, or else Dᵀ: (batch, length, k)
@@ -221,7 +228,7 @@ def pursuit_kernel(
         signal_ptr = signals_ptr + image * image_step
         signal_ptr += signal_offset(signal % n, layers, columns, row_step, frame_step, column_step)
         signal = signal.to(tl.int64)
-        tol = tl.load(tols_ptr + signal)
+        tol = usual_tol * tl.load(factors_ptr + signal)
         mean, energy = _mean_and_energy(
             signal_ptr, length, height, width, frame_step, pitch, mean_share
         )

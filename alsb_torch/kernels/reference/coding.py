@@ -2,9 +2,9 @@
 
 Patch k, less its mean mₖ, is coded as αₖ by the pursuit. With Wₖ the weights of its pixels,
 
-    sums = Σₖ Rₖᵀ Wₖ (Dᵀαₖ + mₖ),    weights = Σₖ Rₖᵀ Wₖ 1.
+    means = Σₖ Rₖᵀ Wₖ (Dᵀαₖ + mₖ) / weights,    weights = Σₖ Rₖᵀ Wₖ 1.
 
-With Wₖ = I their ratio is the paper's D∘α. The same codes also give one update of the dictionary.
+With Wₖ = I that is the paper's D∘α. The same codes also give one update of the dictionary.
 """
 
 from collections.abc import Callable
@@ -24,13 +24,13 @@ class CodedBand(NamedTuple):
     """The result of coding a *band*: some consecutive rows of patches.
 
     Attributes:
-        sums: ``(batch, h, W)``, over the rows of pixels under the band.
+        means: ``(batch, h, W)``, over the rows of pixels under the band.
         weights: ``(batch, h, W)``.
         usage: what the back end's update of the dictionary needs.
         codes: of the band's patches.
     """
 
-    sums: Tensor
+    means: Tensor
     weights: Tensor
     usage: Any
     codes: Codes
@@ -48,9 +48,9 @@ def code_patches(
         request: the grid, the tolerances and the weights.
     """
 
-    def code_band(pixels: Tensor, tols: Tensor) -> CodedBand:
+    def code_band(pixels: Tensor, factors: Tensor) -> CodedBand:
         patches = request.grid.unfold(pixels)
-        tols = tols.flatten(1)
+        tols = request.tol * factors.flatten(1)
         means = patches.mean(-1, keepdim=True)
         patches = patches - means
         # The pursuit takes one tolerance for all, so each patch is scaled to make its own 1.
@@ -64,8 +64,8 @@ def code_patches(
         )
         codes = replace(codes, values=codes.values * scales)
         usage, fits = learning.measure_usage(patches, dictionary, codes=codes, tol=tols)
-        sums, weights = fold_weighted(request, fits + means, codes.counts)
-        return CodedBand(sums=sums, weights=weights, usage=usage, codes=codes)
+        averaged, weights = average_patches(request, fits + means, codes.counts)
+        return CodedBand(means=averaged, weights=weights, usage=usage, codes=codes)
 
     return code_by_bands(
         padded,
@@ -77,8 +77,10 @@ def code_patches(
     )
 
 
-def fold_weighted(request: CodingRequest, patches: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
-    """Return Σₖ Rₖᵀ Wₖ xₖ and Σₖ Rₖᵀ Wₖ 1, both ``(batch, H, W)``.
+def average_patches(
+    request: CodingRequest, patches: Tensor, counts: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Return Σₖ Rₖᵀ Wₖ xₖ / weights, and those weights Σₖ Rₖᵀ Wₖ 1, both ``(batch, H, W)``.
 
     Args:
         request: gives the grid, and the rule for the weights Wₖ.
@@ -92,7 +94,8 @@ def fold_weighted(request: CodingRequest, patches: Tensor, counts: Tensor) -> tu
     if request.grid.depth > 1:
         pixel_weights = pixel_weights.repeat(request.grid.depth)
     weights = patch_weights[..., None] * pixel_weights
-    return request.grid.fold(patches * weights), request.grid.fold(weights)
+    total_weights = request.grid.fold(weights)
+    return request.grid.fold(patches * weights) / total_weights, total_weights
 
 
 def code_by_bands(
@@ -109,7 +112,7 @@ def code_by_bands(
     The first three arguments are those of :func:`code_patches`.
 
     Args:
-        code_band: takes a band's ``(batch, h, W)`` pixels, and its part of ``request.tols``.
+        code_band: takes a band's ``(batch, h, W)`` pixels, and its part of ``request.factors``.
         update_atoms: takes the dictionaries and the usage of each band.
         patch_bytes: the memory that ``code_band`` takes for one more patch of each image.
     """
@@ -118,22 +121,22 @@ def code_by_bands(
     def code_rows(start: int, stop: int) -> tuple[slice, CodedBand]:
         pixel_rows = grid.band(start, stop)
         if stop - start == grid.rows:  # slicing would cost a GPU's host more than a launch
-            return pixel_rows, code_band(padded, request.tols)
-        return pixel_rows, code_band(padded[:, pixel_rows], request.tols[:, start:stop])
+            return pixel_rows, code_band(padded, request.factors)
+        return pixel_rows, code_band(padded[:, pixel_rows], request.factors[:, start:stop])
 
     usages: list[Any] = []
     counts = []
     indices = []
     row_bytes = grid.columns * patch_bytes
     for pixel_rows, band in memory.in_chunks(code_rows, grid.rows, row_bytes, padded.device):
-        if band.sums.shape == padded.shape:  # the only band
-            sums = band.sums
+        if band.means.shape == padded.shape:  # the only band
+            means = band.means
             weights = band.weights
         else:
             if pixel_rows.start == 0:
                 sums = torch.zeros_like(padded)
                 weights = torch.zeros_like(padded)
-            sums[:, pixel_rows].add_(band.sums)
+            sums[:, pixel_rows].addcmul_(band.means, band.weights)
             weights[:, pixel_rows].add_(band.weights)
         usages.append(band.usage)
         counts.append(band.codes.counts)
@@ -141,7 +144,7 @@ def code_by_bands(
             indices.append(band.codes.indices)
 
     return CodedImage(
-        sums=sums,
+        means=means if len(usages) == 1 else sums.div_(weights),
         weights=weights,
         proposal=update_atoms(dictionary, usages),
         counts=learning.join_chunks(counts),

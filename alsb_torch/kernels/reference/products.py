@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from ...runtime.precision import matmul
+from ...runtime.precision import less_product, matmul
 
 
 def of_residual(targets: Tensor, rows: Tensor, inner: Tensor, outer: Tensor) -> Tensor:
@@ -14,7 +14,8 @@ def of_residual(targets: Tensor, rows: Tensor, inner: Tensor, outer: Tensor) -> 
         inner: ``(d, m)``.
         outer: ``(m, k)``.
     """
-    return matmul(targets - matmul(rows, inner), outer)
+    residuals = less_product(targets.flatten(0, -2), rows.flatten(0, -2), inner)
+    return matmul(residuals, outer).unflatten(0, rows.shape[:-1])
 
 
 class Multiplier:

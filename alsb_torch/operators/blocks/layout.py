@@ -28,11 +28,15 @@ def to_blocks(image: Tensor, height: int, width: int) -> Tensor:
     return tiles.transpose(-3, -2).flatten(-2)
 
 
+def as_tiles(blocks: Tensor, height: int, width: int) -> Tensor:
+    """View blocks in the order of the image's pixels: ``(..., rows, height, cols, width)``."""
+    return blocks.unflatten(-1, (height, width)).transpose(-3, -2)
+
+
 def from_blocks(blocks: Tensor, height: int, width: int) -> Tensor:
     """Undo :func:`to_blocks`."""
     *leading, rows, columns, _ = blocks.shape
-    tiles = blocks.reshape(*leading, rows, columns, height, width).transpose(-3, -2)
-    return tiles.reshape(*leading, rows * height, columns * width)
+    return as_tiles(blocks, height, width).reshape(*leading, rows * height, columns * width)
 
 
 def join_colours(blocks: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from ...signals.colour import JOINT_COLOUR
 from ...signals.grey import GREY
 from ..contract import Projection, Size
 from .factors import Basis, factors, whiten
-from .layout import Cut, assemble, cuts, join_colours, part_colours
+from .layout import Cut, as_tiles, assemble, cuts, join_colours, part_colours
 
 
 @dataclass(frozen=True)
@@ -67,6 +67,14 @@ class BlockProjection(Projection):
     def correction(self, image: Tensor) -> Tensor:
         """Return ``Qᵀ(z − Q · block)`` for every block."""
         return self.assemble([self._correct(region, image) for region in self.regions])
+
+    def add_correction(self, base: Tensor, image: Tensor, share: float) -> Tensor:
+        """Add whole grey blocks where they belong, without first joining them into an image."""
+        if len(self.regions) > 1 or self.channels == 3:
+            return super().add_correction(base, image, share)
+        (region,) = self.regions
+        tiles = as_tiles(self._correct(region, image), *region.cut.shape)
+        return base.reshape(tiles.shape).add(tiles, alpha=share).reshape(base.shape)
 
     def first(self, count: int) -> "BlockProjection":
         """Return the projection on each block's first ``count`` measurements.

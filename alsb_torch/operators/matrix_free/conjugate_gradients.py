@@ -13,7 +13,9 @@ LinearMap = Callable[[Tensor], Tensor]
 _CONVERGED = 1e-5
 
 
-def iterates(system: LinearMap, target: Tensor, batch: int) -> Iterator[Tensor]:
+def iterates(
+    system: LinearMap, target: Tensor, batch: int, base: Tensor | None = None
+) -> Iterator[Tensor]:
     """Yield, without end, ever better solutions x of ``system(x) = target``, beginning from 0.
 
     No value is read on the host, so the device is never waited for.
@@ -22,37 +24,38 @@ def iterates(system: LinearMap, target: Tensor, batch: int) -> Iterator[Tensor]:
         system: symmetric and positive semi-definite.
         target: ``(batch · channels, H, W)``.
         batch: the number of independent systems, each of which takes steps of its own length.
+        base: is added to every solution.
     """
-    solution = torch.zeros_like(target)
-    residual = target
-    direction = target
-    energy = _dot(residual, residual, batch)
+    residual = target.reshape(batch, -1)
+    solution = torch.zeros_like(residual) if base is None else base.reshape(batch, -1)
+    direction = residual
+    energy = _dot(residual, residual)
     least_energy = energy.detach() * _CONVERGED**2 + torch.finfo(target.dtype).tiny ** 0.5
     while True:
         converged = energy < least_energy
-        product = system(direction)
-        step = _ratio(energy, _dot(direction, product, batch), zero_where=converged)
+        product = system(direction.reshape(target.shape)).reshape(batch, -1)
+        step = _ratio(energy, _dot(direction, product), zero_where=converged)
         solution = solution.addcmul(step, direction)
-        yield solution
+        yield solution.reshape(target.shape)
         residual = residual.addcmul(step, product, value=-1)
         previous_energy = energy
-        energy = _dot(residual, residual, batch)
+        energy = _dot(residual, residual)
         carried = _ratio(energy, previous_energy, zero_where=converged)
         direction = residual.addcmul(carried, direction)
 
 
-def solve(system: LinearMap, target: Tensor, *, batch: int, steps: int) -> Tensor:
+def solve(
+    system: LinearMap, target: Tensor, *, batch: int, steps: int, base: Tensor | None = None
+) -> Tensor:
     """Return the solution that :func:`iterates` has reached after so many steps."""
-    return next(islice(iterates(system, target, batch), steps - 1, None))
+    return next(islice(iterates(system, target, batch, base), steps - 1, None))
 
 
-def _dot(left: Tensor, right: Tensor, batch: int) -> Tensor:
-    """Return each system's inner product, once for each channel: ``(batch · channels, 1, 1)``."""
-    channels = len(left) // batch
-    sums = (left * right).reshape(batch, -1).sum(1, keepdim=True)
-    return sums.expand(batch, channels).reshape(-1, 1, 1)
+def _dot(left: Tensor, right: Tensor) -> Tensor:
+    """Return the ``(batch, 1)`` inner products of ``(batch, n)`` rows."""
+    return (left * right).sum(1, keepdim=True)
 
 
 def _ratio(numerator: Tensor, denominator: Tensor, zero_where: Tensor) -> Tensor:
     """Divide, but give 0 in some places, where neither the result nor its gradient is NaN."""
-    return numerator.masked_fill(zero_where, 0) / denominator.masked_fill(zero_where, 1)
+    return numerator / denominator.masked_fill(zero_where, torch.inf)

@@ -70,7 +70,7 @@ class MatrixFreeProjection(Projection):
         wanted = _STEPS_AT_UNIT_RIDGE / math.sqrt(ridge) if ridge else math.inf
         steps = max(round(min(wanted, self._steps)), _LEAST_STEPS)
         unsolved = self._back_projected_residual(image + guess).add(guess, alpha=-ridge)
-        return guess + self._solve(unsolved, ridge, steps)
+        return self._solve(unsolved, ridge, steps, base=guess)
 
     def start(self) -> Tensor:
         """Return ``Aᵀy`` if the sampling asks for no steps, or else minimise ‖y − Ax‖² + ε‖∇x‖².
@@ -92,15 +92,17 @@ class MatrixFreeProjection(Projection):
         if self.signal.is_complex:
             flat = torch.zeros_like(flat)
         target = self._back_projected_residual(flat)
-        return flat + solve(system, target, batch=len(self._y), steps=steps)
+        return solve(system, target, batch=len(self._y), steps=steps, base=flat)
 
-    def _solve(self, target: Tensor, ridge: float, steps: int) -> Tensor:
-        """Return ``(AᵀA + ridge · I)⁻¹ target``, as far as so many steps get."""
+    def _solve(
+        self, target: Tensor, ridge: float, steps: int, base: Tensor | None = None
+    ) -> Tensor:
+        """Return ``base + (AᵀA + ridge · I)⁻¹ target``, as far as so many steps get."""
 
         def system(change: Tensor) -> Tensor:
             return self._normal(change).add(change, alpha=ridge)
 
-        return solve(system, target, batch=len(self._y), steps=steps)
+        return solve(system, target, batch=len(self._y), steps=steps, base=base)
 
     def _flat_fit(self) -> Tensor:
         """Return the constant images that fit best: their level is ``⟨y, A1⟩ / ‖A1‖²``."""

@@ -1,5 +1,6 @@
 """A sampling that is given by two functions."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import torch
@@ -28,6 +29,7 @@ class MatrixFreeSampling(Sampling):
         signal: the kind of signal that they hold.
         conditioning: if it is known. Otherwise a probe finds it when it is first needed.
         start_steps: of conjugate gradients, for the start. With 0, the start is the adjoint.
+        projection: makes its projection, from the sampling, y and the noise.
         is_light, run_length: see :class:`Sampling`.
     """
 
@@ -44,6 +46,7 @@ class MatrixFreeSampling(Sampling):
         signal: Signal = GREY,
         conditioning: Conditioning | None = None,
         start_steps: int = START_STEPS,
+        projection: Callable[..., Projection] = MatrixFreeProjection,
         is_light: bool = True,
         run_length: int | None = None,
     ) -> None:
@@ -57,6 +60,7 @@ class MatrixFreeSampling(Sampling):
         self.family = signal.family
         self._known_conditioning = conditioning
         self.start_steps = start_steps
+        self._projection = projection
         self.is_light = is_light
         self.run_length = run_length
 
@@ -87,7 +91,7 @@ class MatrixFreeSampling(Sampling):
         return self.spread(self._measure(images))
 
     def project(self, y: Tensor, noise_std: float, backend: Backend) -> Projection:
-        return MatrixFreeProjection(self, y, noise_std)
+        return self._projection(self, y, noise_std)
 
     def split(self, y: Tensor, fold: int) -> tuple[Readings, Readings]:
         held = held_out_indices(self._measure, (self.channels, *self.size), y, fold)
