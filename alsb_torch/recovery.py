@@ -89,8 +89,14 @@ def recover(
     def stages_of(problem: Problem) -> list[Stage]:
         if denoiser is None:
             return list_stages(config)
-        has_three = inputs.leading[-1:] == (3,)
-        return [*list_stages(config), *network_stages(problem, denoiser, sigma_map, has_three)]
+        with_denoiser = network_stages(
+            problem,
+            denoiser,
+            sigma_map=sigma_map,
+            has_three=inputs.leading[-1:] == (3,),
+            moved=problem.start.device != inputs.readings.y.device,
+        )
+        return [*list_stages(config), *with_denoiser]
 
     def recover_on(device: torch.device, backend: str) -> Tensor:
         # 2. Calibrate. There is one calibration, and one run, for the batch or for each image.

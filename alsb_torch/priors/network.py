@@ -10,9 +10,7 @@ from torch import Tensor
 from ..config import Schedule
 from ..signals.colour import from_opponent, to_opponent
 from .contract import Context, Prior
-
-# Takes images (B, C, H, W) in [0, 1] and σ, (B,) or (B, 1, H, W), and returns cleaner images.
-Network = Callable[[Tensor, Tensor], Tensor]
+from .network_calls import Network, call_network
 
 _OPPONENT_SCALE = 3**-0.5  # brings brightness into [0, 1]
 
@@ -25,10 +23,12 @@ class NetworkSettings(Schedule):
         network: the denoiser.
         colours: ``"joint"`` if every three images were measured as one picture, ``"apart"`` if they
             may be one picture's channels, and else ``"none"``.
+        moved: whether the recovery has fallen back to the CPU, while a module stays where it was.
     """
 
     network: Network
     colours: str = "none"
+    moved: bool = False
 
 
 class NetworkPrior(Prior):
@@ -60,7 +60,7 @@ class NetworkPrior(Prior):
         """Denoise ``(n, H, W)``, with ``(n,)`` levels or an ``(n, H, W)`` map."""
         if self._way is not None:
             return self._way(images, sigmas)
-        errors = []
+        errors: list[Exception] = []
         for way in self._ways():
             try:
                 result = way(images, sigmas)
@@ -71,12 +71,7 @@ class NetworkPrior(Prior):
             else:
                 self._way = way
                 return result
-        if isinstance(errors[0], _BadResultError):
-            raise errors[0]
-        raise ValueError(
-            f"the denoiser {name_of(self.settings.network)} takes neither 1 channel nor 3 "
-            f"({type(errors[0]).__name__}: {errors[0]})"
-        ) from errors[0]
+        raise _failure(self.settings.network, errors, with_map=sigmas.ndim > 1)
 
     def _ways(self) -> Iterator[Callable[[Tensor, Tensor], Tensor]]:
         """Yield the ways to hand the images to the denoiser, the better first."""
@@ -110,8 +105,8 @@ class NetworkPrior(Prior):
         dtype = _dtype_of(network, pictures.dtype)
         if sigmas.ndim > 1:
             sigmas = sigmas[:, None]
-        # It gets a copy, since it may work in place.
-        result = network(pictures.to(dtype, copy=True).contiguous(), sigmas.to(dtype))
+        moved = self.settings.moved
+        result = call_network(network, pictures.to(dtype), sigmas.to(dtype), moved=moved)
         if not isinstance(result, Tensor) or result.shape != pictures.shape:
             found = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
             raise _BadResultError(
@@ -125,6 +120,24 @@ class NetworkPrior(Prior):
 
 class _BadResultError(ValueError):
     """A denoiser ran, but its result is of no use."""
+
+
+def _failure(network: Network, errors: list[Exception], with_map: bool) -> Exception:
+    """Return the error to raise for a denoiser that failed on grey images and on colour ones.
+
+    Its channels are to blame only if both of its errors speak of them.
+    """
+    others = [error for error in errors if "channel" not in str(error).lower()]
+    cause = (others or errors)[0]
+    if isinstance(cause, _BadResultError):
+        return cause
+    quoted = f"{type(cause).__name__}: {cause}"
+    message = f"raised {quoted}" if others else f"takes neither 1 channel nor 3 ({quoted})"
+    if others and with_map:
+        message += "; with sigma_map=True it gets σ as (B, 1, H, W), which not every denoiser takes"
+    failure = ValueError(f"the denoiser {name_of(network)} {message}")
+    failure.__cause__ = cause
+    return failure
 
 
 def name_of(network: object) -> str:

@@ -32,7 +32,7 @@ _KEEP_OF_CLIPS = 0.85
 
 
 def network_stages(
-    problem: Problem, network: Network, sigma_map: bool, has_three: bool
+    problem: Problem, network: Network, *, sigma_map: bool, has_three: bool, moved: bool
 ) -> list[Stage]:
     """Return split Bregman's stage, after one of message passing where that can work.
 
@@ -41,6 +41,7 @@ def network_stages(
     Args:
         sigma_map: whether the denoiser takes a σ for each pixel, which message passing needs.
         has_three: whether the caller's images are ``(..., 3, H, W)``.
+        moved: whether the recovery has fallen back to the CPU.
     """
     is_clip = problem.signal.frames > 1
     colours = "apart" if has_three and len(problem.start) % 3 == 0 and not is_clip else "none"
@@ -55,6 +56,7 @@ def network_stages(
     settings = NetworkSettings(
         network=network,
         colours=colours,
+        moved=moved,
         sigma=(_SIGMA_OF_CLIPS, _SIGMA_OF_CLIPS) if is_clip else (sigma, sigma),
         sigma_slope=0.0,
         relaxation=1.6,

@@ -94,6 +94,16 @@ def cropping(images, sigma):
     return images[..., 1:]
 
 
+def without_map(images, sigma):
+    return images * (1 - sigma.view(len(images), 1, 1, 1))
+
+
+class Broken(Tiny):
+    def forward(self, images, sigma):
+        super().forward(images, sigma)
+        raise RuntimeError("its own fault")
+
+
 def poisoning(images, sigma):
     return images * torch.nan
 
@@ -104,6 +114,9 @@ def poisoning(images, sigma):
         ({"denoiser": cropping}, r"cropping must return .*\(1, 1, 24, 39\)"),
         ({"denoiser": poisoning}, "poisoning returned NaN"),
         ({"denoiser": Tiny(2)}, "Tiny takes neither 1 channel nor 3"),
+        ({"denoiser": Broken(1)}, "Broken raised RuntimeError: its own fault$"),
+        ({"denoiser": Broken(3)}, "Broken raised RuntimeError: its own fault$"),
+        ({"denoiser": without_map, "sigma_map": True}, "raised .*is invalid.* sigma_map=True"),
         ({"sigma_map": True}, "none is given"),
     ],
 )
