@@ -29,6 +29,8 @@ class Job:
     Attributes:
         make_operator: takes the size and the subrate.
         backward: whether the gradient of the error with respect to the operator is taken too.
+        sigma_map: if not None, DRUNet follows the preset, with this ``sigma_map``. It is untrained,
+            which does not change its memory, so the PSNR means nothing.
     """
 
     size: Size
@@ -36,6 +38,7 @@ class Job:
     subrate: float = 0.3
     preset: str | Config = "fast"
     backward: bool = False
+    sigma_map: bool | None = None
 
 
 def _blocks(size: Size, subrate: float) -> Operator:
@@ -48,6 +51,12 @@ def _one_block(size: Size, subrate: float) -> Operator:
 
 def _fourier(size: Size, subrate: float) -> Operator:
     return FourierCS(radial_mask(size, subrate))
+
+
+def _drunet() -> torch.nn.Module:
+    from deepinv.models import DRUNet
+
+    return DRUNet(in_channels=1, out_channels=1, pretrained=None).eval()
 
 
 def _short_best() -> Config:
@@ -69,6 +78,8 @@ JOBS = {
     "one 64×64 block": Job((64, 64), _one_block, subrate=0.25),
     "one 128×128 block": Job((128, 128), _one_block, subrate=0.25),
     "256², forward and backward": Job((256, 256), _blocks, backward=True),
+    "256² with DRUNet, outside no_grad": Job((256, 256), _blocks, sigma_map=False),
+    "the same with sigma_map": Job((256, 256), _blocks, sigma_map=True),
 }
 
 
@@ -87,6 +98,7 @@ def measure(bench: Bench) -> str:
 
 def _run(job: Job, path: Path, device: torch.device) -> list[str]:
     """Do a job on the image in ``path``, and return its cells of the table."""
+    denoiser = None if job.sigma_map is None else _drunet().to(device)
     imports_peak = _peak_gigabytes()
     x = mirror_to(read_grey(path), job.size).to(device)
 
@@ -95,7 +107,9 @@ def _run(job: Job, path: Path, device: torch.device) -> list[str]:
     if job.backward:
         for buffer in op.buffers():
             buffer.requires_grad_()
-    result = recover(op(x), op, size=job.size, preset=job.preset)
+    result = recover(
+        op(x), op, job.size, job.preset, denoiser=denoiser, sigma_map=bool(job.sigma_map)
+    )
     if job.backward:
         (result - x).square().mean().backward()
     seconds = devices.clock(device) - began

@@ -8,6 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint, set_checkpoint_early_stop
 
+from ..runtime.memory import release_freed_heap
+
 # Takes images (B, C, H, W) in [0, 1] and σ, (B,) or (B, 1, H, W), and returns cleaner images.
 Network = Callable[[Tensor, Tensor], Tensor]
 
@@ -36,7 +38,11 @@ def call_network(network: Network, images: Tensor, sigmas: Tensor, *, moved: boo
     if not (is_repeatable and torch.is_grad_enabled()):
         return call(images, sigmas)
     with set_checkpoint_early_stop(False):  # it stops by an exception, which TorchScript garbles
-        return checkpoint(call, images, sigmas, use_reentrant=False)
+        result = checkpoint(call, images, sigmas, use_reentrant=False)
+    if images.is_cpu:
+        # The graph's small nodes lie between the freed activations, whose room is then not reused.
+        release_freed_heap()
+    return result
 
 
 def _as_it_is_now(module: nn.Module, device: torch.device | None) -> Network:

@@ -1,5 +1,7 @@
 """Fitting work into a device's memory: in chunks, and if even that fails, on the CPU."""
 
+import ctypes
+import platform
 import warnings
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
@@ -77,6 +79,12 @@ def in_chunks(
             continue
         yield result
         start = stop
+
+
+def release_freed_heap() -> None:
+    """Have glibc give back to the system the freed memory that lies between live blocks."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def with_cpu_fallback(
