@@ -68,7 +68,7 @@ def score(
     pooled = (result, truth) if image.ndim == 4 else (result.flatten(0, -2), truth.flatten(0, -2))
     scores: Result = {
         "psnr": float(metrics.psnr(*pooled).mean()),
-        "ssim": float(metrics.ssim(result, truth).mean()),
+        "ssim": float(method.score(metrics.ssim, result, truth).mean()),
         "seconds": outcome.seconds,
         "device": outcome.device,
         "backend": outcome.backend,

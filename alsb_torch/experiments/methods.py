@@ -4,7 +4,7 @@ import copy
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -15,8 +15,11 @@ from ..operators.contract import Operator
 from ..priors.network import Network, name_of
 from ..recovery import Callback, Progress, recover
 from ..runtime import devices
+from ..runtime.memory import with_cpu_fallback
 from ..runtime.precision import convert
 from ..solvers.units import Calibration
+
+Score = TypeVar("Score")
 
 
 @dataclass(frozen=True)
@@ -85,9 +88,19 @@ class Method:
         return self.name == "alsb" and self.config.clamp
 
     @property
-    def calibration_device(self) -> torch.device:
-        """Its device, or the CPU in place of an Apple GPU: calibration needs float64."""
+    def float64_device(self) -> torch.device:
+        """Where calibration and scores run: its device, unless that is an Apple GPU."""
         return torch.device("cpu") if self.device.type == "mps" else self.device
+
+    def score(
+        self, metric: Callable[[Tensor, Tensor], Score], image: Tensor, truth: Tensor
+    ) -> Score:
+        """Return ``metric(image, truth)``, computed on its device if there is room."""
+
+        def score_on(device: torch.device, backend: str) -> Score:
+            return metric(image.to(device), truth.to(device))
+
+        return with_cpu_fallback(score_on, self.float64_device, self.backend)
 
     @torch.no_grad()
     def __call__(

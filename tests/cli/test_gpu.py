@@ -1,6 +1,7 @@
 """The command on the simulated GPU."""
 
 import json
+import re
 
 import numpy as np
 import pytest
@@ -34,6 +35,27 @@ def recover_on_gpu(alsb_command, tmp_path, monkeypatch):
 def test_the_first_small_picture_runs_on_the_kernels(recover_on_gpu):
     portrait().crop((100, 90, 132, 122)).convert("L").save("a.png")
     assert recover_on_gpu("a.png") == "triton"
+
+
+@pytest.mark.parametrize("kind", ["picture", "k-space", "snapshot"])
+def test_the_host_does_no_heavy_work(kind, alsb_command, monkeypatch):
+    source = "in.npz"
+    if kind == "picture":
+        source = "in.png"
+        portrait().crop((100, 90, 164, 154)).convert("L").save(source)
+    elif kind == "k-space":
+        np.savez(source, kspace=scan(head()) * lines((48, 40), middle=16))
+    else:
+        frames, masks = moving_photo(4, (24, 32)), randn(4, 24, 32) > 0
+        np.savez(source, meas=(frames * masks).sum(0), mask=masks, orig=frames)
+    # These spare the host a look at the file's axes, and at the clip's levels.
+    flags = {"k-space": ["--coil-axis", 0], "snapshot": ["--data-range", 1]}.get(kind, [])
+    with simulated_cuda() as gpu:
+        monkeypatch.setattr(devices, "available", lambda: [CUDA, torch.device("cpu")])
+        done = alsb_command("recover", source, *QUICK, *flags, "--device", "cuda", "-o", "x.npy")
+    assert done.status == 0, done.err
+    heavy = {name for name, _ in gpu.host_work if re.search("_fft_|svd|eig|conv|pool", name)}
+    assert not heavy
 
 
 @pytest.mark.parametrize("kind", ["k-space", "snapshot"])

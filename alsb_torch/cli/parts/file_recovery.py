@@ -108,7 +108,7 @@ class FileRecovery:
         if reference is not None:
             if not scale.is_stated:
                 note("the scores are taken after the gain and offset that best match the reference")
-            scores = reference.scores(image)
+            scores = reference.scores(image, method)
 
         facts: dict[str, object] = {
             "size": list(acquisition.size),

@@ -84,7 +84,7 @@ def calibrate(acquisition: Acquisition, known: Known, method: Method, note: Note
             note(trust_finding(found))
         return found
 
-    return with_cpu_fallback(calibrate_on, method.calibration_device, method.backend)
+    return with_cpu_fallback(calibrate_on, method.float64_device, method.backend)
 
 
 def _offset_finding(found: Survey) -> str:

@@ -12,7 +12,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from ... import metrics
-from ...experiments.methods import Outcome
+from ...experiments.methods import Method, Outcome
 from ...io.guards import Note
 from ...io.kspace.output import output_paths, write_slices
 from ...io.kspace.slices import KSpaceFile, open_kspace
@@ -80,7 +80,7 @@ class KSpaceRecovery:
             source,
             outputs,
             outcome=replace(slices[-1].outcome, seconds=seconds),
-            scores=_scores(slices),
+            scores=_scores(slices, self._method),
             facts={
                 "size": list(file.axes.size),
                 "subrate": slices[len(slices) // 2].subrate,
@@ -136,7 +136,7 @@ class KSpaceRecovery:
             op = _operator(moved, is_sampled.to(device), maps)
             return op, calibrate(moved, op, data_range=white, noise_std=noise_std, backend=backend)
 
-        op, units = with_cpu_fallback(prepare_on, method.calibration_device, method.backend)
+        op, units = with_cpu_fallback(prepare_on, method.float64_device, method.backend)
         setup_seconds = devices.clock(method.device) - began
 
         outcome = method(y, op, op.size, units, keep_last=for_figure)
@@ -188,14 +188,14 @@ def _span(values: Sequence[float]) -> str:
     return least if least == greatest else f"{least} to {greatest}"
 
 
-def _scores(slices: Sequence[_Slice]) -> dict[str, float]:
+def _scores(slices: Sequence[_Slice], method: Method) -> dict[str, float]:
     """Return the means of the magnitudes' scores, over the slices that have a reference."""
     rows = []
     for each in slices:
         if each.reference is not None:
             magnitude = each.outcome.image.abs()
             peak = each.reference.max()
-            ssim = float(metrics.ssim(magnitude / peak, each.reference / peak))
+            ssim = float(method.score(metrics.ssim, magnitude / peak, each.reference / peak))
             rows.append((magnitude_psnr(magnitude, each.reference), ssim))
     if not rows:
         return {}

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ... import metrics
+from ...experiments.methods import Method
 from ...io.images import luma
 from .scale import Scale
 
@@ -46,13 +47,13 @@ class Reference(NamedTuple):
         """Return a result's PSNR, over all channels together."""
         return _pooled_psnr(self.align(image), self.pixels)
 
-    def scores(self, image: Tensor) -> dict[str, float]:
+    def scores(self, image: Tensor, method: Method) -> dict[str, float]:
         """Return a result's PSNR over all channels, their mean SSIM, and the luma's FSIM."""
         aligned = self.align(image)
         return {
             "psnr": _pooled_psnr(aligned, self.pixels),
-            "ssim": float(metrics.ssim(aligned, self.pixels).mean()),
-            "fsim": float(metrics.fsim(to_grey(aligned), to_grey(self.pixels))),
+            "ssim": float(method.score(metrics.ssim, aligned, self.pixels).mean()),
+            "fsim": float(method.score(metrics.fsim, to_grey(aligned), to_grey(self.pixels))),
         }
 
 

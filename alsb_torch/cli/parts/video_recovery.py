@@ -84,12 +84,15 @@ class VideoRecovery:
         if not scale.is_stated and output.suffix.lower() != ".npy":
             note(f"the clip shows {scale.black:.5g} as black and {scale.white:.5g} as white")
         write_clip(output, Picture(clip.numpy(), scale.white, scale.bit_depth), note, scale.black)
+        scores = {}
+        if shots.truth is not None:
+            scores = self._method.score(clip_scores, clip, shots.truth)
         results.report(
             args,
             source,
             outputs,
             outcome=outcome,
-            scores={} if shots.truth is None else clip_scores(clip, shots.truth),
+            scores=scores,
             facts={
                 "size": list(op.size),
                 "subrate": op.subrate,
