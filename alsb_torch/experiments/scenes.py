@@ -9,6 +9,7 @@ from torch import Tensor
 from ..io.guards import Limits
 from ..io.image_output import write_image
 from ..io.images import Picture, read_image, sample_photograph
+from ..operators.blocks import BlockCS
 from ..operators.contract import Operator
 from ..operators.kspace import KSpaceCS
 from ..operators.snapshot import SnapshotCS
@@ -23,11 +24,12 @@ _FRAMES = 8
 
 
 class Scene(NamedTuple):
-    """A true image, an operator, and its readings of that image."""
+    """A true image, an operator, and its readings of that image, with their noise."""
 
     truth: Tensor
     op: Operator
     y: Tensor
+    noise_std: float = 0.0
 
 
 def photograph(shift: int = 0) -> Tensor:
@@ -42,6 +44,13 @@ def save_photograph(path: Path) -> None:
     """Write that crop as an image file."""
     picture = Picture(photograph()[None].numpy(), 1.0, 8)
     write_image(path, picture, lambda message: None)
+
+
+def picture() -> Scene:
+    """Return the photograph, measured at 30 % in Gaussian blocks."""
+    image = photograph()
+    op = BlockCS.gaussian(subrate=0.3)
+    return Scene(image, op, y=op(image))
 
 
 def scan() -> Scene:
@@ -59,7 +68,7 @@ def scan() -> Scene:
     is_in_middle = (torch.arange(SIDE) - SIDE // 2).abs() <= _MIDDLE_LINES // 2
     op = KSpaceCS((is_random | is_in_middle).expand(SIDE, SIDE), maps)
     noise = torch.randn(maps.shape, dtype=maps.dtype, generator=generator)
-    return Scene(image, op, y=op(image) + _SCAN_NOISE * noise * op.mask)
+    return Scene(image, op, y=op(image) + _SCAN_NOISE * noise * op.mask, noise_std=_SCAN_NOISE)
 
 
 def clip() -> Scene:

@@ -77,6 +77,7 @@ def _driver(simulator):
         get_device_capability=lambda device: _CAPABILITY,
         get_device_name=lambda device: "simulated",
         mem_get_info=lambda device: (_FREE_BYTES, _FREE_BYTES),
+        max_memory_allocated=lambda device: 0,
         memory_allocated=lambda device: 0,
         memory_reserved=lambda device: 0,
         synchronize=lambda device=None: simulator.waits.append("synchronize"),
