@@ -48,13 +48,16 @@ from .pursuit import (
 )
 from .simd import (
     LANES,
+    SHORT,
     fetch_and_increment,
     fma,
     keep_first,
     lane_sum,
     load,
     load_item,
+    load_short,
     splat,
+    splat_short,
     store,
 )
 
@@ -121,11 +124,11 @@ def _extract(
 
     Whole vectors are stored, so zeros run up to ``LANES`` entries past the signal's end.
     """
-    means = splat(pixels, mean)
-    squares = splat(pixels, 0)
+    means = splat_short(pixels, mean)
+    squares = splat_short(pixels, 0)
     for y in range(len(offsets)):
-        for x in range(0, side, LANES):
-            centred = load(pixels, corner + load_item(offsets, y) + x) - means
+        for x in range(0, side, SHORT):
+            centred = load_short(pixels, corner + load_item(offsets, y) + x) - means
             in_patch = keep_first(centred, side - x)
             store(signal, y * side + x, in_patch)
             squares = fma(in_patch, in_patch, squares)
@@ -138,11 +141,11 @@ def _add_fit(
 ) -> None:
     """Add ``weight × window × fit`` to the patch of ``sums`` at the flat offset ``corner``."""
     window_pitch = window.shape[1]
-    for y in range(len(offsets)):
-        for x in range(0, side, LANES):
+    for x in range(0, side, SHORT):
+        for y in range(len(offsets)):
             at = corner + load_item(offsets, y) + x
-            weights = splat(sums, weight) * load(window, y * window_pitch + x)
-            store(sums, at, fma(weights, load(fit, y * side + x), load(sums, at)))
+            weights = splat_short(sums, weight) * load_short(window, y * window_pitch + x)
+            store(sums, at, fma(weights, load_short(fit, y * side + x), load_short(sums, at)))
 
 
 @helper

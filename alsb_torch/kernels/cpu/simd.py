@@ -153,6 +153,7 @@ def _make_load(lanes: int | None) -> Callable[..., Any]:
 
 
 splat = _make_splat(LANES)
+splat_short = _make_splat(SHORT)
 splat_narrow = _make_splat(NARROW)
 splat_wide = _make_splat(WIDE)
 
