@@ -80,7 +80,7 @@ class _Geometry(NamedTuple):
 class _Patches(NamedTuple):
     """What is given for each patch of the grid, and what is found. Results start as zeros."""
 
-    tols: Array  # (rows, columns): the squared residual at which it is done
+    factors: Array  # (rows, columns): on the squared residual at which a patch is done
     counts: Array  # (rows, columns): the atoms used
     cost: Array  # (rows, columns): squared residual + tol × atoms used, unless it is flat
     indices: Array  # (rows, columns, max_atoms): those atoms; (rows, columns, 0) if not wanted
@@ -180,7 +180,7 @@ def _code_bands(
     thread's working memory.
     """
     stride, lefts, slabs, offsets = geometry
-    tols, counts, cost, indices = patches
+    factors, counts, cost, indices = patches
     by_count, taper, window = weighting
     means, lines, fit = memory
     side = len(taper)
@@ -215,7 +215,7 @@ def _code_bands(
                         squares += load_item(lines, pitch + x)
                 mean = total * (1 / (len(offsets) * side))
                 means[column] = mean
-                tol = load_item(tols, row * columns + column)
+                tol = limits.tol * load_item(factors, row * columns + column)
                 if squares * _ROUNDING_MARGIN - total * mean > tol:
                     corner = top * pitch + left
                     signal = queue.signals[queued]
@@ -232,7 +232,7 @@ def _code_bands(
                 for slot in range(queued):
                     coded_column = queue.numbers[slot]
                     patch = row * columns + coded_column
-                    tol = load_item(tols, patch)
+                    tol = limits.tol * load_item(factors, patch)
                     used = code_signal(
                         correlations=queue.correlations[slot],
                         energy=queue.energies[slot],
@@ -274,16 +274,19 @@ def _code_bands(
             _add_outer(weights, top_in_band, taper, line=lines[1])
 
 
-def _make_weighting(request: CodingRequest, dtype: np.dtype) -> _Weighting:
-    """Tabulate the weights that the request asks for."""
-    by_count = np.ones(request.max_atoms + 1, dtype)
-    if request.weighted:
-        by_count /= 1 + np.arange(request.max_atoms + 1, dtype=dtype)
-    side = request.grid.patch_size
-    taper = request.taper.numpy()
-    window = np.zeros((request.grid.depth, side, round_up(side, LANES)), dtype)
-    window[:, :, :side] = taper[:, None] * taper
-    return _Weighting(by_count, taper, window.reshape(-1, window.shape[2]))
+@functools.lru_cache(maxsize=4)
+def _make_weighting(
+    taper: tuple[float, ...], depth: int, max_atoms: int, weighted: bool, dtype: np.dtype
+) -> _Weighting:
+    """Tabulate the weights that a ``CodingRequest`` asks for."""
+    by_count = np.ones(max_atoms + 1, dtype)
+    if weighted:
+        by_count /= 1 + np.arange(max_atoms + 1, dtype=dtype)
+    side = len(taper)
+    line = np.array(taper, dtype)
+    window = np.zeros((depth, side, round_up(side, SHORT)), dtype)
+    window[:, :, :side] = line[:, None] * line
+    return _Weighting(by_count, line, window.reshape(-1, window.shape[2]))
 
 
 @functools.lru_cache(maxsize=16)  # the grids recur
@@ -299,14 +302,15 @@ def _make_geometry(grid: PatchGrid, pitch: int) -> _Geometry:
 
 
 def _code_image(
-    padded: Array, dictionary: Array, tols: Array, request: CodingRequest, limits: Limits
+    padded: Array, dictionary: Array, factors: Array, request: CodingRequest, limits: Limits
 ) -> tuple[Array, Array, Array, Array, _Patches]:
     """Return one image's means, weights, updated dictionary, stale atoms and patches' results."""
     grid = request.grid
     dtype = padded.dtype
     pixels = with_margins([padded])
     tables = make_tables(dictionary)
-    weighting = _make_weighting(request, dtype)
+    taper = tuple(request.taper.tolist())
+    weighting = _make_weighting(taper, grid.depth, request.max_atoms, request.weighted, dtype)
     geometry = _make_geometry(grid, pixels.shape[1])
     band_count = grid.rows * grid.frame_columns // _PATCHES_PER_BAND
     bands = make_bands(rows=grid.rows, number=band_count, reach=grid.band, like=pixels)
@@ -314,7 +318,7 @@ def _code_image(
     shape = (grid.rows, grid.columns)
     kept_atoms = request.max_atoms if request.keep_supports else 0
     patches = _Patches(
-        tols=tols,
+        factors=factors,
         counts=np.zeros(shape, np.int32),
         cost=np.zeros(shape, dtype),
         indices=np.zeros((*shape, kept_atoms), np.int32),
@@ -356,10 +360,13 @@ def code_patches(
     ``backend`` is not used: the pursuit is part of this kernel.
     """
     limits = make_limits(dictionary.dtype, tol=0.0, cautious=request.cautious)
-    all_tols = (request.tol * request.factors).contiguous().numpy()
+    limits = limits._replace(tol=float(request.tol))
+    all_factors = request.factors.contiguous().numpy()
     results = [
-        _code_image(image, atoms, tols, request=request, limits=limits)
-        for image, atoms, tols in zip(padded.numpy(), dictionary.numpy(), all_tols, strict=True)
+        _code_image(image, atoms, factors, request=request, limits=limits)
+        for image, atoms, factors in zip(
+            padded.numpy(), dictionary.numpy(), all_factors, strict=True
+        )
     ]
     means, weights, updated, stale, patches = zip(*results, strict=True)
     cost = as_batch([found.cost.ravel() for found in patches])

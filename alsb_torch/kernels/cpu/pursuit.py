@@ -75,7 +75,7 @@ class Tables(NamedTuple):
 class Limits(NamedTuple):
     """When a pursuit stops, and how it damps. See ``stopping_limits`` and ``gain_and_damping``."""
 
-    tol: float  # the residual energy at which a signal is done, unless it has its own
+    tol: float  # the residual energy at which a signal is done, before any factor of its own
     noise_floor: float  # the least squared correlation, as a share of the signal's energy
     min_pivot: float
     least_gain: float  # the least that an atom must lower the energy, as a share of the tolerance
