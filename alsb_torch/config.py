@@ -46,7 +46,7 @@ class Schedule:
             measurements, to give the result. With 0 the result is the last u.
     """
 
-    iterations: int = 45
+    iterations: int = 40
     sigma: tuple[float, float] = (25.3, 8.6)
     sigma_slope: float = 2.5
     noise_gain: float = 0.3
@@ -245,7 +245,7 @@ class Config(Schedule):
 PRESETS = MappingProxyType(
     {
         "fast": Config(
-            iterations=20, sigma=(24.4, 10.0), relaxation=1.3, average=0.45, coarse=0.3, atoms=256
+            iterations=18, sigma=(20.5, 12.0), relaxation=1.45, average=0.5, coarse=0.3, atoms=256
         ),
         "balanced": Config(),
         "best": Config(iterations=30, relaxation=1.15, average=0.6, atoms=256, groups=Groups()),

@@ -58,7 +58,7 @@ class BlockSampling(Sampling):
         energy_of_means = 0.0
         for rows in self.masks.detach().flatten(1).split(_ROWS):
             rows = to_double(rows)
-            energy += float(rows.square().sum())
+            energy += float(torch.linalg.vector_norm(rows)) ** 2
             energy_of_means += float(rows.sum(1).square().sum()) / rows.shape[1]
         counted = max(energy - energy_of_means, energy / 4)
         return (counted / len(self.masks)) ** 0.5
