@@ -45,7 +45,7 @@ def parse_arguments() -> argparse.Namespace:
     add("--rounds", type=options.count, default=5, help="repeats; default: %(default)s")
     add(
         "--against",
-        default="85fa98b",
+        default="3a88203",
         metavar="COMMIT",
         help="what the sections presets, compiling and host compare with; default: %(default)s",
     )

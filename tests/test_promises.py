@@ -16,7 +16,7 @@ import pickle
 import numpy as np
 import pytest
 import torch
-from support import ROOT, SHARED, needs_data, photo, psnr, short
+from support import ROOT, SHARED, needs_data, photo, psnr, read_grey, short
 
 import alsb_torch as alsb
 from alsb_torch.cli import build_parser
@@ -32,6 +32,19 @@ each_release = pytest.mark.parametrize("release", RELEASES or [ABSENT], ids=lamb
 # The picture whose readings the files in tests/data hold, and its version in colour.
 RAMP = torch.from_numpy(np.add.outer(np.arange(16) ** 2 / 450, np.arange(32) / 62)).float()
 COLOUR_RAMP = torch.stack([RAMP, RAMP / 2, RAMP**2])
+
+
+def rounded_otherwise(source, folder):
+    """Yield copies of a measurement file whose readings differ in their last bits.
+
+    That alone moves a small picture's PSNR by 0.05 dB, in every release, so one run says little.
+    """
+    arrays = dict(np.load(source))
+    for seed in range(7):
+        factors = 1 + 2e-7 * np.random.default_rng(seed).standard_normal(arrays["y"].shape)
+        y = (arrays["y"] * factors).astype(arrays["y"].dtype)
+        np.savez(folder / f"{seed}.npz", **{**arrays, "y": y})
+        yield folder / f"{seed}.npz"
 
 
 def interface(release):
@@ -75,13 +88,20 @@ def test_a_seed_means_the_same_operator(release):
 
 
 @each_release
-def test_every_stored_file_recovers_as_well(release, alsb_command):
+def test_every_stored_file_recovers_as_well(release, alsb_command, tmp_path):
     before = interface(release)
     for name, then in before["psnr"].items():
+        source = release / f"{name}.npz"
+        if (release / name).is_dir():  # a clip's true frames
+            assert alsb_command("recover", source, "-o", "clip.npy").status == 0
+            frames = torch.stack([read_grey(path) for path in sorted((release / name).iterdir())])
+            assert psnr(torch.from_numpy(np.load("clip.npy")), frames) > then - 0.1, name
+            continue
         flags = "--reference", release / f"{name}.png", "--json", "--quiet"
-        record = json.loads(alsb_command("recover", release / f"{name}.npz", *flags).out)
-        assert set(before["json_keys"]) <= set(record), name
-        assert record["psnr"] > then - 0.1, name
+        sources = [source, *rounded_otherwise(source, tmp_path)]
+        records = [json.loads(alsb_command("recover", each, *flags).out) for each in sources]
+        assert set(before["json_keys"]) <= set(records[0]), name
+        assert np.mean([record["psnr"] for record in records]) > then - 0.1, name
 
 
 @each_release
