@@ -40,9 +40,9 @@ class Job(NamedTuple):
 
 
 JOBS = [
-    Job("picture", "fast", launches=700, gigabytes=1.2, launches_an_iteration=22),
-    Job("picture", "balanced", launches=1400, gigabytes=3, launches_an_iteration=22),
-    Job("picture", "best", launches=2200, gigabytes=3, launches_an_iteration=40),
+    Job("picture", "fast", launches=900, gigabytes=1.6, launches_an_iteration=22),
+    Job("picture", "balanced", launches=1600, gigabytes=3, launches_an_iteration=22),
+    Job("picture", "best", launches=2500, gigabytes=3, launches_an_iteration=40),
     Job("clip", "balanced", launches=1900, gigabytes=5, launches_an_iteration=30),
     Job("four coils", "balanced", launches=4400, gigabytes=12, launches_an_iteration=90),
 ]
