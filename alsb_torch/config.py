@@ -245,7 +245,7 @@ class Config(Schedule):
 PRESETS = MappingProxyType(
     {
         "fast": Config(
-            iterations=18, sigma=(20.5, 12.0), relaxation=1.45, average=0.5, coarse=0.3, atoms=256
+            iterations=18, sigma=(23.0, 12.0), relaxation=1.45, average=0.5, coarse=0.3, atoms=256
         ),
         "balanced": Config(),
         "best": Config(iterations=30, relaxation=1.15, average=0.6, atoms=256, groups=Groups()),
