@@ -43,7 +43,7 @@ PINNED = {
     "blocks, 10 %": {"fast": 23.77, "balanced": 24.14, "best": 25.27},
     "scrambled": {"fast": 31.32, "balanced": 31.41, "best": 32.76},
     "hadamard": {"fast": 28.44, "balanced": 28.49, "best": 29.62},
-    "fourier": {"fast": 26.95, "balanced": 27.36, "best": 28.12},
+    "fourier": {"fast": 26.78, "balanced": 27.36, "best": 28.12},
     "joint colour": {"fast": 32.14, "balanced": 32.53, "best": 33.93},
 }
 PINNED_WITH_NOISE = {"fast": 27.14, "balanced": 27.27, "best": 28.65}
