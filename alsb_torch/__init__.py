@@ -16,7 +16,7 @@ from .config import PRESETS, Config
 
 if TYPE_CHECKING:
     from . import metrics
-    from .experiments.comparison import evaluate
+    from .evaluation.comparison import evaluate
     from .operators.blocks import BlockCS
     from .operators.fourier import FourierCS
     from .operators.hadamard import HadamardCS
@@ -71,7 +71,7 @@ _HOMES = {
     "ScrambledCS": "operators.scrambled",
     "SnapshotCS": "operators.snapshot",
     "calibrate": "recovery",
-    "evaluate": "experiments.comparison",
+    "evaluate": "evaluation.comparison",
     "ksvd": "sparse.ksvd",
     "omp": "sparse.omp",
     "recover": "recovery",

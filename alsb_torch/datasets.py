@@ -19,9 +19,9 @@ from PIL import Image
 from torch.utils.data import Dataset
 from torchvision.datasets import VisionDataset
 
-from .io.atomic import atomic_write, make_folder
-from .io.guards import cause_of
-from .io.standard import ROWS, matrix_name, read_standard_operator
+from .evaluation.standard import ROWS, matrix_name, read_standard_operator
+from .formats.atomic import atomic_write, make_folder
+from .formats.guards import cause_of
 from .operators.blocks import BlockCS
 
 __all__ = ["CBSD68", "PaperImages", "SamplingMatrices", "Set11"]

@@ -17,10 +17,10 @@ from common import mirror_to, print_sections, read_grey
 from torch import Tensor
 
 import alsb_torch as alsb
-from alsb_torch.experiments.tables import markdown
-from alsb_torch.experiments.timing import best_times
-from alsb_torch.io.guards import Limits
-from alsb_torch.io.images import read_image, sample_photograph
+from alsb_torch.evaluation.tables import markdown
+from alsb_torch.evaluation.timing import best_times
+from alsb_torch.formats.guards import Limits
+from alsb_torch.instruments.pictures.images import read_image, sample_photograph
 from alsb_torch.operators.blocks import factors
 
 OP = alsb.BlockCS.gaussian(0.25)

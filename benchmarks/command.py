@@ -13,8 +13,8 @@ from typing import NamedTuple
 from common import ROOT, Bench
 from PIL import Image
 
-from alsb_torch.experiments.tables import markdown
-from alsb_torch.io.images import sample_photograph
+from alsb_torch.evaluation.tables import markdown
+from alsb_torch.instruments.pictures.images import sample_photograph
 
 _IMPORTS_ONLY = [sys.executable, "-c", "import torch, numba"]  # what no run can do without
 _LARGE_SIZE = (3000, 4000)  # width and height: 12 megapixels

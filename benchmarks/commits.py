@@ -21,7 +21,7 @@ from typing import NamedTuple
 import torch
 from common import ROOT, Bench
 
-from alsb_torch.experiments.tables import markdown
+from alsb_torch.evaluation.tables import markdown
 
 TARGET = 0.95  # this tree is to be at least so many times as fast as the other commit
 

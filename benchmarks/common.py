@@ -9,8 +9,8 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from alsb_torch.io.guards import Limits
-from alsb_torch.io.images import read_image
+from alsb_torch.formats.guards import Limits
+from alsb_torch.instruments.pictures.images import read_image
 from alsb_torch.kernels.patches import mirror
 
 ROOT = Path(__file__).resolve().parents[1]

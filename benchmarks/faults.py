@@ -16,7 +16,7 @@ from torch import Tensor
 import alsb_torch as alsb
 from alsb_torch.calibration.detector import Known, survey
 from alsb_torch.calibration.runs.search import Faults, survey_run
-from alsb_torch.experiments.tables import markdown
+from alsb_torch.evaluation.tables import markdown
 from alsb_torch.operators.contract import Operator
 from alsb_torch.solvers.repair import bind_run, paired
 

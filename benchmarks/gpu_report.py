@@ -18,10 +18,10 @@ import torch
 from common import ROOT
 
 from alsb_torch import PRESETS
-from alsb_torch.experiments import scenes
-from alsb_torch.experiments.device_table import Job, table_rows
-from alsb_torch.experiments.tables import markdown
-from alsb_torch.io.atomic import check_writable, write_text
+from alsb_torch.evaluation import scenes
+from alsb_torch.evaluation.device_table import Job, table_rows
+from alsb_torch.evaluation.tables import markdown
+from alsb_torch.formats.atomic import check_writable, write_text
 from alsb_torch.runtime import devices
 
 SECONDS = 450  # for all parts. One that is still running then is stopped, and counts as failed.

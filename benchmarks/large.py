@@ -14,7 +14,7 @@ from common import Bench, mirror_to, radial_mask, read_grey
 from torch import Tensor
 
 from alsb_torch import PRESETS, BlockCS, Config, FourierCS, HadamardCS, ScrambledCS, recover
-from alsb_torch.experiments.tables import markdown
+from alsb_torch.evaluation.tables import markdown
 from alsb_torch.metrics import psnr
 from alsb_torch.operators.contract import Operator
 from alsb_torch.runtime import devices

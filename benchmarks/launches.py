@@ -23,8 +23,8 @@ import torch
 from common import ROOT
 
 from alsb_torch import cli
-from alsb_torch.experiments import scenes
-from alsb_torch.experiments.tables import markdown
+from alsb_torch.evaluation import scenes
+from alsb_torch.evaluation.tables import markdown
 from alsb_torch.progress import Progress, Reporter
 from alsb_torch.runtime import devices
 

@@ -21,8 +21,8 @@ from common import print_sections
 from torch import Tensor
 
 import alsb_torch as alsb
-from alsb_torch.experiments.tables import markdown
-from alsb_torch.io.formats import cfl
+from alsb_torch.evaluation.tables import markdown
+from alsb_torch.formats import cfl
 from alsb_torch.metrics.magnitude import magnitude_psnr, root_sum_of_squares
 
 CASES = [(scan, mask) for scan in ("mprage", "sagittal") for mask in ("lines", "poisson")]

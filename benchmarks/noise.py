@@ -14,7 +14,7 @@ from common import print_sections, read_grey
 from torch import Tensor
 
 import alsb_torch as alsb
-from alsb_torch.experiments.tables import markdown
+from alsb_torch.evaluation.tables import markdown
 from alsb_torch.operators.contract import Operator, Size
 
 NOISES = (3, 10, 25, 50)  # grey levels

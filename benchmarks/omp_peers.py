@@ -17,8 +17,8 @@ from common import Bench
 from torch import Tensor
 
 import alsb_torch as alsb
-from alsb_torch.experiments.tables import markdown
-from alsb_torch.experiments.timing import best_times
+from alsb_torch.evaluation.tables import markdown
+from alsb_torch.evaluation.timing import best_times
 from alsb_torch.runtime import devices
 from alsb_torch.sparse.dictionaries import overcomplete_dct
 

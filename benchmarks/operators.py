@@ -12,10 +12,10 @@ from torch import Tensor
 
 import alsb_torch as alsb
 from alsb_torch.datasets import Set11
-from alsb_torch.experiments.tables import markdown
-from alsb_torch.experiments.timing import best_times
-from alsb_torch.io.guards import Limits
-from alsb_torch.io.images import read_image
+from alsb_torch.evaluation.tables import markdown
+from alsb_torch.evaluation.timing import best_times
+from alsb_torch.formats.guards import Limits
+from alsb_torch.instruments.pictures.images import read_image
 from alsb_torch.operators.contract import Operator
 
 Size = tuple[int, int]

@@ -16,9 +16,9 @@ from torch import Tensor
 
 import alsb_torch as alsb
 from alsb_torch.deepinv import ALSBReconstructor
-from alsb_torch.experiments.tables import markdown
-from alsb_torch.io.guards import Limits, ignore
-from alsb_torch.io.images import read_image
+from alsb_torch.evaluation.tables import markdown
+from alsb_torch.formats.guards import Limits, ignore
+from alsb_torch.instruments.pictures.images import read_image
 
 SIDE = 128
 NOISES = (0, 2.55, 12.75)  # grey levels

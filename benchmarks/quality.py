@@ -15,10 +15,10 @@ from torch import Tensor
 import alsb_torch as alsb
 from alsb_torch import datasets
 from alsb_torch.cli.parts import options
-from alsb_torch.experiments import evaluation
-from alsb_torch.experiments.methods import Method
-from alsb_torch.experiments.store import Store
-from alsb_torch.experiments.tables import markdown
+from alsb_torch.evaluation import protocol
+from alsb_torch.evaluation.methods import Method
+from alsb_torch.evaluation.store import Store
+from alsb_torch.evaluation.tables import markdown
 from alsb_torch.runtime import devices
 
 PRESETS = ("fast", "balanced", "best")
@@ -114,7 +114,7 @@ def _table(
         for op in operators:
             scores = []
             for x in images:
-                compute = partial(evaluation.score, method, op, x)
+                compute = partial(protocol.score, method, op, x)
                 scores.append(store.get([method, op, x], compute)["psnr"])
             row.append(f"{fmean(scores):.2f}")
         rows.append(row)

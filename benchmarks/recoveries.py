@@ -7,11 +7,11 @@ from typing import NamedTuple
 from common import Bench
 
 from alsb_torch.config import PRESETS
-from alsb_torch.experiments import plots
-from alsb_torch.experiments.evaluation import warm_up
-from alsb_torch.experiments.methods import Method
-from alsb_torch.experiments.tables import markdown
-from alsb_torch.experiments.timing import recovery_job
+from alsb_torch.evaluation import plots
+from alsb_torch.evaluation.methods import Method
+from alsb_torch.evaluation.protocol import warm_up
+from alsb_torch.evaluation.tables import markdown
+from alsb_torch.evaluation.timing import recovery_job
 from alsb_torch.metrics import psnr
 from alsb_torch.names import BASELINES
 

@@ -18,10 +18,10 @@ from skimage.restoration import denoise_tv_chambolle
 from torch import Tensor
 
 import alsb_torch as alsb
-from alsb_torch.experiments.tables import markdown
-from alsb_torch.io.guards import Limits, ignore
-from alsb_torch.io.inference.hints import Hints
-from alsb_torch.io.video.shots import read_shots
+from alsb_torch.evaluation.tables import markdown
+from alsb_torch.formats.guards import Limits, ignore
+from alsb_torch.instruments.hints import Hints
+from alsb_torch.instruments.video.shots import read_shots
 
 SCENES = ("traffic", "runner", "park")
 PRESETS = ("fast", "balanced", "best")

@@ -12,9 +12,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 import alsb_torch as alsb
-from alsb_torch.experiments import plots
-from alsb_torch.io.guards import Limits
-from alsb_torch.io.images import read_image, sample_photograph
+from alsb_torch.evaluation import plots
+from alsb_torch.formats.guards import Limits
+from alsb_torch.instruments.pictures.images import read_image, sample_photograph
 
 SIDE = 64
 MASKS = 1600

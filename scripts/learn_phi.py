@@ -17,9 +17,9 @@ from tqdm import trange
 
 import alsb_torch as alsb
 from alsb_torch.cli.parts import batch, console, options
-from alsb_torch.io.atomic import atomic_write, check_writable
-from alsb_torch.io.guards import Limits
-from alsb_torch.io.images import IMAGE_SUFFIXES, read_image
+from alsb_torch.formats.atomic import atomic_write, check_writable
+from alsb_torch.formats.guards import Limits
+from alsb_torch.instruments.pictures.images import IMAGE_SUFFIXES, read_image
 from alsb_torch.runtime import devices
 
 TRAINING_PHOTOGRAPHS = ("astronaut", "brick", "chelsea", "gravel", "rocket")

@@ -10,9 +10,9 @@ import torch
 from torchvision.transforms.functional import InterpolationMode, affine, resize
 
 import alsb_torch as alsb
-from alsb_torch.io.guards import Limits
-from alsb_torch.io.images import Picture, read_image, sample_photograph
-from alsb_torch.io.video.clips import write_clip
+from alsb_torch.formats.guards import Limits
+from alsb_torch.instruments.pictures.images import Picture, read_image, sample_photograph
+from alsb_torch.instruments.video.clips import write_clip
 
 FRAMES = 8
 

@@ -9,10 +9,10 @@ import openpyxl
 import scipy.sparse
 from refusals import is_deliberate
 
-from alsb_torch.io.arrays import open_arrays
-from alsb_torch.io.guards import FileError, Limits
-from alsb_torch.io.inference.hints import Hints
-from alsb_torch.io.loading import read_acquisition
+from alsb_torch.formats.arrays import open_arrays
+from alsb_torch.formats.guards import FileError, Limits
+from alsb_torch.instruments.hints import Hints
+from alsb_torch.instruments.single_pixel.reading import read_acquisition
 
 
 def arrays_in(path, limits=None, **options):

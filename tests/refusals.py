@@ -4,7 +4,7 @@ import dis
 from pathlib import Path
 
 import alsb_torch
-from alsb_torch.io.guards import DecoderError
+from alsb_torch.formats.guards import DecoderError
 
 PACKAGE = Path(alsb_torch.__file__).parent
 

@@ -20,9 +20,9 @@ from support import ROOT, SHARED, needs_data, photo, psnr, read_grey, short
 
 import alsb_torch as alsb
 from alsb_torch.cli import build_parser
-from alsb_torch.io.guards import Limits
-from alsb_torch.io.inference.hints import Hints
-from alsb_torch.io.loading import read_acquisition
+from alsb_torch.formats.guards import Limits
+from alsb_torch.instruments.hints import Hints
+from alsb_torch.instruments.single_pixel.reading import read_acquisition
 
 DATA = ROOT / "tests" / "data"
 RELEASES = sorted(path.parent for path in SHARED.parent.glob("released/*/interface.json"))

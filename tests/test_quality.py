@@ -8,7 +8,7 @@ from support import SHARED, needs_data, psnr, randn, read_grey, round_trip
 
 import alsb_torch as alsb
 from alsb_torch.datasets import PaperImages, SamplingMatrices, Set11
-from alsb_torch.experiments import published
+from alsb_torch.evaluation import published
 
 
 def scores(dataset, op, preset):

@@ -25,8 +25,8 @@ def run(args: argparse.Namespace) -> int:
     """Print a table for a bug report: the machine, and each method's warm time and PSNR."""
     import torch
 
-    from ..experiments.device_table import Job, table_rows
-    from ..experiments.tables import markdown
+    from ..evaluation.device_table import Job, table_rows
+    from ..evaluation.tables import markdown
     from ..runtime import devices
 
     timed = list(dict.fromkeys([devices.find(args.device), torch.device("cpu")]))

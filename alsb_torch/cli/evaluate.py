@@ -9,9 +9,9 @@ from ..config import PRESETS
 from .parts import batch, console, method_flags, operator_flags, options
 
 if TYPE_CHECKING:
-    from ..experiments.comparison import Case
-    from ..experiments.methods import Method
-    from ..experiments.store import Result
+    from ..evaluation.comparison import Case
+    from ..evaluation.methods import Method
+    from ..evaluation.store import Result
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -76,10 +76,11 @@ def run(args: argparse.Namespace) -> int:
 
     Under ``torchrun`` the processes share the jobs, and the first writes and prints the results.
     """
-    from ..experiments import comparison, distributed, evaluation, outputs
-    from ..experiments.store import Store
-    from ..io.atomic import check_writable, make_folder
-    from ..io.images import IMAGE_SUFFIXES
+    from ..evaluation import comparison, distributed, outputs
+    from ..evaluation.protocol import OUTPUTS
+    from ..evaluation.store import Store
+    from ..formats.atomic import check_writable, make_folder
+    from ..instruments.pictures.images import IMAGE_SUFFIXES
     from .parts.cases import ImageCases, clip_cases
 
     rank, local_rank = distributed.ranks()
@@ -94,7 +95,7 @@ def run(args: argparse.Namespace) -> int:
         raise ValueError("no file has true frames to score against")
     methods = method_flags.methods(args, local_rank, family="video" if is_video else "picture")
     make_folder(args.output)
-    for name in (*evaluation.OUTPUTS, *outputs.TABLES):
+    for name in (*OUTPUTS, *outputs.TABLES):
         check_writable(args.output / name)
 
     def tell(label: str, case: "Case", outcome: "Result | Exception") -> None:
@@ -124,7 +125,7 @@ def run(args: argparse.Namespace) -> int:
 
 def _holds_only_matlab_files(folder: Path) -> bool:
     """Tell whether a folder has ``.mat`` files and no images, as one of snapshots has."""
-    from ..io.images import IMAGE_SUFFIXES
+    from ..instruments.pictures.images import IMAGE_SUFFIXES
 
     suffixes = {path.suffix.lower() for path in folder.glob("*")}
     return ".mat" in suffixes and not suffixes & set(IMAGE_SUFFIXES)
@@ -180,10 +181,10 @@ def _settings(
 
 def _print(args: argparse.Namespace, rows: list["Result"]) -> None:
     """Print each row as JSON, or else the means. One method on one data set is not named."""
-    from ..experiments import evaluation, outputs
+    from ..evaluation import outputs, protocol
 
     scored = [row for row in rows if "error" not in row]
-    for (dataset, method), own_rows in evaluation.group_by(scored, "dataset", "method").items():
+    for (dataset, method), own_rows in protocol.group_by(scored, "dataset", "method").items():
         names = {} if outputs.is_single(rows) else {"method": method, "dataset": dataset}
         if args.json:
             for row in own_rows:
@@ -191,7 +192,7 @@ def _print(args: argparse.Namespace, rows: list["Result"]) -> None:
             continue
         title = f"{method} on {dataset}, " if names else ""
         folder = outputs.results_folder(args.output, rows, dataset, method)
-        for mean in evaluation.means(own_rows):
+        for mean in protocol.means(own_rows):
             print(
                 f"{title}{100 * mean['subrate']:g} %: PSNR {mean['psnr']:.2f} dB, "
                 f"SSIM {mean['ssim']:.4f}, {mean['seconds']:.2f} s over {mean['images']} images "

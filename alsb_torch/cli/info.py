@@ -26,7 +26,7 @@ def run(args: argparse.Namespace) -> int:
 
 def report(devices: Sequence["torch.device"]) -> int:
     """Print the versions, the devices and the self-checks. Return 1 if one fails, and else 0."""
-    from ..experiments.tables import markdown
+    from ..evaluation.tables import markdown
     from ..kernels import choice
     from ..runtime.versions import versions
 

@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from ..io.guards import describe
+from ..formats.guards import describe
 from ..names import ORDERINGS
 from .parts import console, operator_flags, options
 
@@ -30,8 +30,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Write the patterns, and print the command that will recover their readings."""
-    from ..io.inference.operators import make_hadamard_operator
-    from ..io.patterns import write_patterns
+    from ..instruments.operators import make_hadamard_operator
+    from ..instruments.single_pixel.patterns import write_patterns
 
     op = make_hadamard_operator(operator_flags.hints(args), options.limits(args), console.say)
     count = write_patterns(args.output, op, complements=args.complements, image_format=args.format)

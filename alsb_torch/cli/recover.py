@@ -86,9 +86,9 @@ def _add_kspace_group(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Recover every input. ``parts/routing.py`` leads to the steps for one file."""
-    from ..io.arrays import ARRAY_SUFFIXES
-    from ..io.image_output import OUTPUT_SUFFIXES
-    from ..io.images import IMAGE_SUFFIXES, sample_photograph
+    from ..formats.arrays import ARRAY_SUFFIXES
+    from ..instruments.pictures.images import IMAGE_SUFFIXES, sample_photograph
+    from ..instruments.pictures.output import OUTPUT_SUFFIXES
 
     inputs = [_values_file(path) for path in args.inputs]
     args.mask = args.mask and _values_file(args.mask)

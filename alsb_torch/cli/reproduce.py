@@ -26,13 +26,13 @@ def run(args: argparse.Namespace) -> int:
     import torch
 
     from .. import datasets
-    from ..experiments.published import IMAGES
-    from ..experiments.report import write_report
-    from ..experiments.reproduction import Reproduction
-    from ..experiments.store import Store
-    from ..io.atomic import check_writable, make_folder
-    from ..io.guards import Limits
-    from ..io.images import read_image
+    from ..evaluation.published import IMAGES
+    from ..evaluation.report import write_report
+    from ..evaluation.reproduction import Reproduction
+    from ..evaluation.store import Store
+    from ..formats.atomic import check_writable, make_folder
+    from ..formats.guards import Limits
+    from ..instruments.pictures.images import read_image
     from ..runtime import devices
 
     dataset = datasets.PaperImages(args.folder or "data", download=args.folder is None)

@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from ..io.guards import FileError, describe
+from ..formats.guards import FileError, describe
 from .parts import batch, console, operator_flags, options
 
 
@@ -20,8 +20,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Write a measurement file for every input."""
-    from ..io.images import IMAGE_SUFFIXES
-    from ..io.measurements import write_measurement_file
+    from ..instruments.measurements import write_measurement_file
+    from ..instruments.pictures.images import IMAGE_SUFFIXES
     from .parts.sampler import Sampler
 
     files = batch.Batch(args.inputs, (*IMAGE_SUFFIXES, ".npy"), operator_flags.operator_files(args))
@@ -44,7 +44,7 @@ def run(args: argparse.Namespace) -> int:
 
 def _sample_clip(args: argparse.Namespace, files: batch.Batch) -> int:
     """Write one measurement file, with the shots of all the inputs as frames."""
-    from ..io.measurements import write_measurement_file
+    from ..instruments.measurements import write_measurement_file
     from .parts.sampler import Sampler
 
     source = args.inputs[0]

@@ -150,7 +150,7 @@ def test_a_folder_with_a_bad_file_and_shared_stems_resumes(alsb_command):
 )
 def test_a_fault_is_one_line_before_any_work(alsb_command, monkeypatch, arguments, message):
     monkeypatch.setattr(
-        "alsb_torch.experiments.methods.Method.__call__", lambda *a, **k: pytest.fail("work began")
+        "alsb_torch.evaluation.methods.Method.__call__", lambda *a, **k: pytest.fail("work began")
     )
     content = Path(picture("in.png")).read_bytes()
     Path("empty.png").touch()
@@ -167,7 +167,10 @@ def test_a_fault_is_one_line_before_any_work(alsb_command, monkeypatch, argument
 
 @pytest.mark.parametrize(
     "place",
-    ["alsb_torch.io.inference.blocks.best_arrangements", "alsb_torch.cli.parts.findings.survey"],
+    [
+        "alsb_torch.instruments.single_pixel.blocks.best_arrangements",
+        "alsb_torch.cli.parts.findings.survey",
+    ],
 )
 def test_a_bug_is_admitted_and_not_blamed_on_the_file(alsb_command, monkeypatch, place):
     np.savez("m.npz", y=np.arange(3.0), A=np.eye(3, 4))
@@ -193,7 +196,7 @@ def test_ctrl_c_ends_a_long_operation_and_removes_the_draft(tmp_path):
     code = """
 import pathlib, torch
 from alsb_torch.cli.parts.interrupt import exit_on_signals
-from alsb_torch.io.atomic import atomic_write
+from alsb_torch.formats.atomic import atomic_write
 exit_on_signals()
 with atomic_write(pathlib.Path("out")):
     print(flush=True)
@@ -257,7 +260,7 @@ def test_the_channels_of_a_large_image_take_turns_with_the_same_result(alsb_comm
         batches.append(len(y))
         return alsb.recover(y, *arguments, **options)
 
-    monkeypatch.setattr("alsb_torch.experiments.methods.recover", spy)
+    monkeypatch.setattr("alsb_torch.evaluation.methods.recover", spy)
     alsb_command("recover", "photo.png", "--preset", "fast", "-o", "in_turn.npy")
     assert batches == [1, 1, 1]
     assert np.array_equal(np.load("together.npy"), np.load("in_turn.npy"))

@@ -9,8 +9,8 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
-from ...io.atomic import check_writable, make_folder
-from ...io.guards import FileError, cause_of
+from ...formats.atomic import check_writable, make_folder
+from ...formats.guards import FileError, cause_of
 from . import console
 
 _MOST_LISTED = 5  # names in one message

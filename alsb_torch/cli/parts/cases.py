@@ -9,13 +9,13 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from ...experiments.comparison import Case
-from ...io.guards import ignore
-from ...io.images import read_image
-from ...io.inference.hints import Hints
-from ...io.inference.operators import make_operator
-from ...io.standard import read_standard_operator
-from ...io.video.shots import read_shots
+from ...evaluation.comparison import Case
+from ...evaluation.standard import read_standard_operator
+from ...formats.guards import ignore
+from ...instruments.hints import Hints
+from ...instruments.operators import make_operator
+from ...instruments.pictures.images import read_image
+from ...instruments.video.shots import read_shots
 from ...metrics.clips import white_of
 from ...operators.contract import Operator, Size
 from . import console, operator_flags, options

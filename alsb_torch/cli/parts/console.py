@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from ...io.guards import FileError, Note, cause_of
+from ...formats.guards import FileError, Note, cause_of
 from ...kernels import BuildError
 
 # The errors whose cause lies with the input or the machine. Any other is a bug of this package.

@@ -7,13 +7,13 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from ...experiments.methods import Method, Outcome
-from ...io.acquisition import Acquisition
-from ...io.arrays import ARRAY_SUFFIXES
-from ...io.guards import FileError, Note, describe
-from ...io.image_output import check_format, frame_paths, write_frames, write_image
-from ...io.images import Picture, read_image
-from ...io.loading import read_acquisition
+from ...evaluation.methods import Method, Outcome
+from ...formats.arrays import ARRAY_SUFFIXES
+from ...formats.guards import FileError, Note, describe
+from ...instruments.acquisition import Acquisition
+from ...instruments.pictures.images import Picture, read_image
+from ...instruments.pictures.output import check_format, frame_paths, write_frames, write_image
+from ...instruments.single_pixel.reading import read_acquisition
 from ...operators.pixels import PixelCS
 from ...runtime import devices
 from . import console, findings, method_flags, operator_flags, options, results
@@ -193,7 +193,7 @@ def _draw(
     is_joint: bool,
 ) -> None:
     """Write the figure. Of a colour picture's three dictionaries, it shows the most telling."""
-    from ...experiments import plots
+    from ...evaluation import plots
 
     plane_index = 0
     plane_name = ""

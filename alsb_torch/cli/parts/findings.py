@@ -9,10 +9,10 @@ import torch
 from ...calibration.detector import PLAIN_DETECTOR, Known, Survey, survey
 from ...calibration.exposure import usual_white
 from ...calibration.noise_floor import LEAST_NOISE
-from ...experiments.methods import Method
-from ...io.acquisition import Acquisition
-from ...io.guards import Note
-from ...io.measurements import MeasurementFile
+from ...evaluation.methods import Method
+from ...formats.guards import Note
+from ...instruments.acquisition import Acquisition
+from ...instruments.measurements import MeasurementFile
 from ...operators.contract import Readings
 from ...runtime.memory import with_cpu_fallback
 from ...solvers.repair import bind_run

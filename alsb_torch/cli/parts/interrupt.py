@@ -10,7 +10,7 @@ import signal
 import socket
 import threading
 
-from ...io.atomic import abandon_drafts
+from ...formats.atomic import abandon_drafts
 
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 

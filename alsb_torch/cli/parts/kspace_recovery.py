@@ -12,10 +12,10 @@ from torch import Tensor
 from tqdm import tqdm
 
 from ... import metrics
-from ...experiments.methods import Method, Outcome
-from ...io.guards import Note
-from ...io.kspace.output import output_paths, write_slices
-from ...io.kspace.slices import KSpaceFile, open_kspace
+from ...evaluation.methods import Method, Outcome
+from ...formats.guards import Note
+from ...instruments.mri.output import output_paths, write_slices
+from ...instruments.mri.slices import KSpaceFile, open_kspace
 from ...metrics.magnitude import magnitude_psnr, root_sum_of_squares
 from ...operators.coils import NoCalibrationError, espirit
 from ...operators.kspace import KSpaceCS
@@ -205,7 +205,7 @@ def _scores(slices: Sequence[_Slice], method: Method) -> dict[str, float]:
 
 def _draw(path: Path, recovered: _Slice) -> None:
     """Write the figure of one slice, whose start is the zero-filled magnitude."""
-    from ...experiments import plots
+    from ...evaluation import plots
 
     outcome = recovered.outcome
     reference = recovered.reference

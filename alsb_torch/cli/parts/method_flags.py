@@ -6,15 +6,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ... import config, kernels
-from ...io.guards import Limits
-from ...io.inference.hints import flag
+from ...formats.guards import Limits
+from ...instruments.hints import flag
 from ...names import BASELINES
 from . import console, options
 
 if TYPE_CHECKING:
     from torch import Tensor
 
-    from ...experiments.methods import Method
+    from ...evaluation.methods import Method
 
 _DEFAULT_PRESET = "balanced"
 # The fields of a ``Config`` that the flag of the same name changes.
@@ -42,7 +42,7 @@ def method(args: argparse.Namespace, local_rank: int = 0, family: str = "picture
 
     Under ``torchrun``, the rank picks the GPU.
     """
-    from ...experiments.methods import Method
+    from ...evaluation.methods import Method
     from ...runtime import devices
 
     if args.method != "alsb":
@@ -63,7 +63,7 @@ def method(args: argparse.Namespace, local_rank: int = 0, family: str = "picture
 
 def methods(args: argparse.Namespace, local_rank: int, family: str) -> dict[str, "Method"]:
     """Return ``evaluate``'s methods by their labels. Each denoiser adds one to each preset."""
-    from ...experiments.methods import Method
+    from ...evaluation.methods import Method
     from ...runtime import devices
     from . import user_code
 
@@ -118,7 +118,7 @@ def _read_dictionary(path: Path, limits: Limits) -> "Tensor":
     """Return the ``(atoms, patch_size²)`` dictionary that is a file's only variable."""
     import torch
 
-    from ...io.arrays import open_arrays
+    from ...formats.arrays import open_arrays
 
     with open_arrays(path, limits.phi, console.notes_on(path)) as file:
         atoms = torch.from_numpy(file.load(file.only("dictionary"), limits.phi))

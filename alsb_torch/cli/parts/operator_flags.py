@@ -4,7 +4,7 @@ import argparse
 import dataclasses
 from pathlib import Path
 
-from ...io.inference.hints import Hints
+from ...instruments.hints import Hints
 from ...names import OPERATORS, ORDERINGS, ORDERS
 from . import options
 

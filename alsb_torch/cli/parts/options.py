@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from ...config import PRESETS
-from ...io.guards import Limits
+from ...formats.guards import Limits
 from ...names import BASELINES
 
 Value = TypeVar("Value")

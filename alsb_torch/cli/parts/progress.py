@@ -6,8 +6,8 @@ from dataclasses import replace
 import torch
 from tqdm import tqdm
 
-from ...experiments.methods import Method, Outcome
-from ...io.acquisition import Acquisition
+from ...evaluation.methods import Method, Outcome
+from ...instruments.acquisition import Acquisition
 from ...progress import Progress
 from ...solvers.units import Calibration
 from .scoring import Reference

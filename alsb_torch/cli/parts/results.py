@@ -5,9 +5,9 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from ...experiments.methods import Outcome
-from ...io.guards import Note
-from ...io.inference.hints import flag
+from ...evaluation.methods import Outcome
+from ...formats.guards import Note
+from ...instruments.hints import flag
 from . import console, method_flags
 
 _SCORE_FORMATS = {"psnr": "PSNR {:.2f} dB", "ssim": "SSIM {:.4f}", "fsim": "FSIM {:.4f}"}

@@ -3,12 +3,12 @@
 import argparse
 from pathlib import Path
 
-from ...io.arrays import open_arrays
-from ...io.formats import cfl
-from ...io.guards import FileError, ignore
-from ...io.inference.selection import holds_kspace
-from ...io.measurements import is_measurement_file
-from ...io.video.shots import holds_shots
+from ...formats import cfl
+from ...formats.arrays import open_arrays
+from ...formats.guards import FileError, ignore
+from ...instruments.measurements import is_measurement_file
+from ...instruments.selection import holds_kspace
+from ...instruments.video.shots import holds_shots
 from . import operator_flags, options
 from .batch import Batch
 from .file_recovery import FileRecovery

@@ -9,13 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...io.guards import Note
-from ...io.images import Picture, read_image
-from ...io.inference.hints import Hints
-from ...io.inference.operators import make_operator
-from ...io.measurements import MeasurementFile
-from ...io.video.clips import read_clip
-from ...io.video.shots import read_frame_masks
+from ...formats.guards import Note
+from ...instruments.hints import Hints
+from ...instruments.measurements import MeasurementFile
+from ...instruments.operators import make_operator
+from ...instruments.pictures.images import Picture, read_image
+from ...instruments.video.clips import read_clip
+from ...instruments.video.shots import read_frame_masks
 from ...operators.blocks import BlockCS
 from ...operators.blocks.layout import block_grid
 from ...operators.contract import Operator, Size

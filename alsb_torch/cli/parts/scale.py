@@ -6,9 +6,9 @@ from torch import Tensor
 
 from ...calibration.detector import Known
 from ...calibration.exposure import USUAL_WHITES, expose
-from ...io.acquisition import Acquisition
-from ...io.images import FLOAT_DEPTH
-from ...io.measurements import MeasurementFile
+from ...instruments.acquisition import Acquisition
+from ...instruments.measurements import MeasurementFile
+from ...instruments.pictures.images import FLOAT_DEPTH
 from ...operators.contract import Operator
 from ...solvers.units import Calibration
 

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from ... import metrics
-from ...experiments.methods import Method
-from ...io.images import luma
+from ...evaluation.methods import Method
+from ...instruments.pictures.images import luma
 from .scale import Scale
 
 

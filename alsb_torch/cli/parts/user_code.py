@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 
-from ...io.guards import cause_of
+from ...formats.guards import cause_of
 
 
 def load(name: str, device: torch.device) -> Callable[..., Any]:

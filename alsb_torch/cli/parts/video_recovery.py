@@ -12,12 +12,12 @@ from tqdm import tqdm
 
 from ...calibration.detector import Known
 from ...calibration.snapshot import end_exposures
-from ...experiments.methods import Outcome
-from ...io.acquisition import Acquisition
-from ...io.guards import Note
-from ...io.images import Picture
-from ...io.video.clips import clip_paths, write_clip
-from ...io.video.shots import Shots, read_shots
+from ...evaluation.methods import Outcome
+from ...formats.guards import Note
+from ...instruments.acquisition import Acquisition
+from ...instruments.pictures.images import Picture
+from ...instruments.video.clips import clip_paths, write_clip
+from ...instruments.video.shots import Shots, read_shots
 from ...metrics.clips import clip_scores
 from ...operators.snapshot import SnapshotCS
 from ...progress import Progress

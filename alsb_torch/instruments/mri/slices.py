@@ -1,0 +1,267 @@
+"""Reading k-space slice by slice, with its coil maps and any mask that the user gives."""
+
+import contextlib
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from ...formats import cfl
+from ...formats.arrays import Array, ArrayFile, open_arrays
+from ...formats.guards import Limits, Note, describe, reading
+from ...formats.variables import Index
+from ..hints import Hints
+from ..operators import open_operator_file
+from ..selection import select_kspace, select_maps, select_mask
+from .axes import Axes, ReadPart, find_axes, read_along
+from .centring import centred, find_origin
+
+_CHUNK_VALUES = 2**24  # of a 3-D acquisition's slices, that are made in one pass over the file
+_BART_MAP_AXIS = 4  # ESPIRiT's sets of maps
+
+
+class _Maps(NamedTuple):
+    """Coil maps with the axes of k-space, though those of slices may have length 1."""
+
+    read_part: ReadPart
+    shape: tuple[int, ...]
+
+
+@dataclass(frozen=True, kw_only=True)
+class KSpaceFile:
+    """An open file of k-space.
+
+    Attributes:
+        axes: what the axes of its array count.
+        origin: where its images have theirs.
+        is_bart: whether the axes have BART's order.
+        read_part: reads from the array.
+        maps: the coils' maps, if a file has them.
+        mask: ``(H, W)`` and centred, if the user gave one.
+    """
+
+    axes: Axes
+    origin: str
+    is_bart: bool
+    read_part: ReadPart
+    maps: _Maps | None = None
+    mask: Array | None = None
+
+    def __len__(self) -> int:
+        """Return the number of slices."""
+        return math.prod(self.axes.slice_shape)
+
+    def __iter__(self) -> Iterator[tuple[Array, Array | None]]:
+        """Yield each slice's centred k-space and its maps, both ``(coils, H, W)`` in complex64."""
+        places = np.ndindex(*self.axes.slice_shape)
+        for place, kspace in zip(places, self._slices(), strict=True):
+            yield centred(kspace, self.axes.centre, self.origin), self._maps_at(place)
+
+    def middle_slice(self) -> Array:
+        """Return the k-space of a slice near the middle, as it is stored."""
+        axes = self.axes
+        middles = {axis: axes.shape[axis] // 2 for axis in axes.slice_axes}
+        if axes.depth is None:
+            return self._read(self.read_part, axes.shape, middles)
+        return self._transform_depth(middles, [middles[axes.depth]])[0]
+
+    def _slices(self) -> Iterator[Array]:
+        """Yield the k-space of each slice, as it is stored."""
+        axes = self.axes
+        if axes.depth is None:
+            for place in np.ndindex(*axes.slice_shape):
+                at = dict(zip(axes.slice_axes, place, strict=True))
+                yield self._read(self.read_part, axes.shape, at)
+            return
+        depths = range(axes.shape[axes.depth])
+        chunk = max(_CHUNK_VALUES // (axes.coils * math.prod(axes.size)), 1)
+        for place in np.ndindex(*axes.slice_shape[:-1]):
+            at = dict(zip(axes.slice_axes, place, strict=False))
+            for first in depths[::chunk]:
+                yield from self._transform_depth(at, list(depths[first : first + chunk]))
+
+    def _transform_depth(self, at: dict[int, int], depths: list[int]) -> Array:
+        """Return ``(depths, coils, H, W)``: the inverse transform along the depth, coil by coil."""
+        axes = self.axes
+        assert axes.depth is not None
+        length = axes.shape[axes.depth]
+        positions = np.array(depths) - (length // 2 if self.origin == "middle" else 0)
+        frequencies = np.arange(length) - (length // 2 if axes.centre == "middle" else 0)
+        waves = np.exp(2j * np.pi * np.outer(positions, frequencies) / length) / length**0.5
+        at = {axis: place for axis, place in at.items() if axis != axes.depth}
+        slices = np.empty((len(depths), axes.coils, *axes.size), np.complex64)
+        for coil in range(axes.coils):
+            if axes.coil is not None:
+                at[axes.coil] = coil
+            volume = read_along(self.read_part, axes.shape, [axes.depth, *axes.plane], at)
+            slices[:, coil] = np.tensordot(waves.astype(np.complex64), volume, 1)
+        return slices
+
+    def _maps_at(self, place: tuple[int, ...]) -> Array | None:
+        """Return the maps of the slice at this place along the axes of slices."""
+        if self.maps is None:
+            return None
+        read_part, shape = self.maps
+        places = zip(self.axes.slice_axes, place, strict=True)
+        return self._read(read_part, shape, {axis: at for axis, at in places if shape[axis] > 1})
+
+    def _read(self, read_part: ReadPart, shape: tuple[int, ...], at: dict[int, int]) -> Array:
+        """Return ``(coils, H, W)`` of an array with k-space's axes."""
+        axes = self.axes
+        kept = [*axes.plane] if axes.coil is None else [axes.coil, *axes.plane]
+        part = read_along(read_part, shape, kept, at)
+        return np.ascontiguousarray(part, np.complex64).reshape(axes.coils, *axes.size)
+
+
+@contextlib.contextmanager
+def open_kspace(path: Path, hints: Hints, limits: Limits, note: Note) -> Iterator[KSpaceFile]:
+    """Open a file of k-space, and note what is inferred about it."""
+    with open_arrays(path, limits.samples, note) as file:
+        name = select_kspace(file, hints)
+        shape = file.variables[name].shape
+        limits.image(sorted(shape)[-2:])
+        program = _program(file, name)
+        read_part = _part_reader(file, name, limits)
+        axes = find_axes(read_part, shape, program, hints)
+        limits.samples((axes.coils, *axes.size))
+        limits.samples((*axes.slice_shape, *axes.size))  # the results
+        if hints.size not in (None, axes.size):
+            raise ValueError(f"its slices are {describe(axes.size)}; leave out --size")
+
+        origin = hints.origin or axes.centre
+        kspace = KSpaceFile(
+            axes=axes, origin=origin, is_bart=program == "bart", read_part=read_part
+        )
+        follows_convention = program in ("bart", "fastmri") and axes.centre == "middle"
+        if hints.origin is None and not follows_convention:
+            sample = centred(kspace.middle_slice(), axes.centre, origin="middle")
+            kspace = replace(kspace, origin=find_origin(sample.astype(np.complex128), origin))
+        _note_layout(kspace, hints, note)
+
+        if hints.mask is not None:
+            kspace = replace(kspace, mask=_read_mask(hints, axes, limits=limits, note=note))
+        # The maps' file is closed without being told of an error, which it would claim as its own.
+        with contextlib.closing(contextlib.ExitStack()) as open_files:
+            if hints.maps is None:
+                maps = _find_maps(file, axes, limits, beside=name)
+            else:
+                maps_file = open_files.enter_context(
+                    open_operator_file(hints.maps, hints, limits=limits, note=note)
+                )
+                with reading(hints.maps):
+                    maps = _find_maps(maps_file, axes, limits, beside=None)
+            yield replace(kspace, maps=maps)
+
+
+def _program(file: ArrayFile, name: str) -> str:
+    """Return whose convention the array's axes follow, as ``find_axes`` takes it."""
+    suffix = file.path.suffix.lower()
+    if suffix == cfl.SUFFIX:
+        return "bart"
+    if file.is_matlab:
+        return "matlab"
+    return "fastmri" if suffix in (".h5", ".hdf5") and name == "kspace" else "numpy"
+
+
+def _part_reader(file: ArrayFile, name: str, limits: Limits) -> ReadPart:
+    """Return a reader of finite parts of an array. It is loaded whole only if it has to be."""
+    variable = file.variables[name]
+    if variable.read_part is None:
+        return file.load(name, limits.samples, complex_too=True).__getitem__
+    read_unchecked = variable.read_part
+
+    def read_part(index: Index) -> Array:
+        with reading(file.path):
+            lengths = zip(index, variable.shape, strict=True)
+            limits.samples([length for item, length in lengths if isinstance(item, slice)])
+            part = read_unchecked(index)
+            if not np.isfinite(part).all():
+                raise ValueError("it holds NaN or infinity")
+            return part
+
+    return read_part
+
+
+def _note_layout(kspace: KSpaceFile, hints: Hints, note: Note) -> None:
+    """Say what the axes count and how k-space is centred, as far as no hint has."""
+    axes = kspace.axes
+    slices = "1 slice" if len(kspace) == 1 else f"{len(kspace)} slices"
+    coils = "one coil" if axes.coil is None else f"{axes.coils} coils along axis {axes.coil}"
+    if hints.coil_axis is None:
+        note(f"inferred: k-space of {slices} of {describe(axes.size)}, with {coils} (--coil-axis)")
+    if axes.depth is not None:
+        note(f"inferred: a 3-D acquisition, which is split into slices along axis {axes.depth}")
+    if hints.centre is None:
+        note(f"inferred: the zero frequency lies in the {axes.centre} (--centre)")
+    if hints.origin is None:
+        note(f"inferred: the image's origin lies in the {kspace.origin} (--origin)")
+
+
+def _find_maps(file: ArrayFile, axes: Axes, limits: Limits, beside: str | None) -> _Maps | None:
+    """Return the coil maps in a file. One that holds k-space, ``beside`` them, need not have any.
+
+    The maps may have the shape of k-space. One set for all slices may also be ``(coils, H, W)`` or
+    ``(H, W, coils)``.
+    """
+    name = select_maps(file, kspace=beside)
+    if name is None and beside is None:
+        raise ValueError(f"found no coil maps among {file.contents()}")
+    if name is None:
+        return None
+    read_part = _part_reader(file, name, limits)
+    shape = file.variables[name].shape
+    if file.path.suffix.lower() == cfl.SUFFIX and math.prod(shape[_BART_MAP_AXIS:][:1]) > 1:
+        file.note("dropped: all sets of maps but the first")
+        shape = (*shape[:_BART_MAP_AXIS], 1, *shape[_BART_MAP_AXIS + 1 :])
+    own_axes = [axis for axis, length in enumerate(shape) if length > 1]
+    coil = [] if axes.coil is None else [axes.coil]
+    everything = sorted([*axes.plane, *coil, *axes.slice_axes])
+    one_set = sorted([*axes.plane, *coil])
+    for order in (everything, one_set, [*coil, *axes.plane], [*axes.plane, *coil]):
+        if [axes.shape[axis] for axis in order] == [shape[axis] for axis in own_axes]:
+            break
+    else:
+        raise ValueError(
+            f"the coil maps are {describe(shape)}, but k-space is {describe(axes.shape)}, with "
+            f"{axes.coils} coils of {describe(axes.size)}"
+        )
+    own_axis_of = dict(zip(order, own_axes, strict=True))
+
+    def read_maps(index: Index) -> Array:
+        at = {own: index[axis] for axis, own in own_axis_of.items()}
+        kept = [own_axis_of[axis] for axis, item in enumerate(index) if isinstance(item, slice)]
+        return read_along(read_part, shape, kept, at)
+
+    lengths = enumerate(axes.shape)
+    return _Maps(read_maps, tuple(length if axis in order else 1 for axis, length in lengths))
+
+
+def _read_mask(hints: Hints, axes: Axes, limits: Limits, note: Note) -> Array:
+    """Return the centred ``(H, W)`` mask of ``--mask``, which may also list just its lines."""
+    assert hints.mask is not None
+    with open_operator_file(hints.mask, hints, limits=limits, note=note) as file:
+        mask = file.load(select_mask(file, hints), limits.image, complex_too=True) != 0
+        stored_shape = mask.shape
+        if mask.ndim != 2:
+            mask = mask.squeeze()
+        if mask.ndim == 1 and len(mask) != axes.size[1]:
+            mask = mask[:, None]
+        if mask.shape not in (axes.size, axes.size[1:], (1, axes.size[1]), (axes.size[0], 1)):
+            raise ValueError(f"it is {describe(stored_shape)}, but k-space {describe(axes.size)}")
+        if not mask.any():
+            raise ValueError("the mask is all zeros")
+    mask = np.broadcast_to(mask, axes.size)
+    shifted = np.fft.fftshift(mask)
+    if _middle_density(shifted) > _middle_density(mask):
+        note("inferred: the mask has its zero frequency in the corner")
+        return shifted
+    return mask.copy()
+
+
+def _middle_density(mask: Array) -> float:
+    """Return the share of the 5×5 samples in the middle that a mask takes."""
+    rows, columns = (slice(max(length // 2 - 2, 0), length // 2 + 3) for length in mask.shape)
+    return float(mask[rows, columns].mean())

@@ -1,0 +1,151 @@
+"""Writing an image at the bit depth that it came with, as far as the format allows."""
+
+from pathlib import Path
+from typing import BinaryIO, NamedTuple
+
+import numpy as np
+from PIL import Image
+
+from ...formats.arrays import Array
+from ...formats.atomic import atomic_write
+from ...formats.guards import FileError, Note
+from ...runtime.packages import is_installed
+from .images import FLOAT_DEPTH, Picture
+
+
+class _Format(NamedTuple):
+    """An image format: Pillow's name for it, and the most that it holds."""
+
+    name: str
+    grey_bits: int
+    colour_bits: int  # 0 if it holds no colour
+    longest_side: int | None = None  # pixels
+
+
+_TIFF = _Format("TIFF", grey_bits=FLOAT_DEPTH, colour_bits=FLOAT_DEPTH)
+_JPEG = _Format("JPEG", grey_bits=8, colour_bits=8, longest_side=65500)
+_FORMATS = {
+    ".png": _Format("PNG", grey_bits=16, colour_bits=16),
+    ".tif": _TIFF,
+    ".tiff": _TIFF,
+    ".npy": _Format("NPY", grey_bits=FLOAT_DEPTH, colour_bits=FLOAT_DEPTH),
+    ".jpg": _JPEG,
+    ".jpeg": _JPEG,
+    ".bmp": _Format("BMP", grey_bits=8, colour_bits=8),
+    ".webp": _Format("WEBP", grey_bits=8, colour_bits=8, longest_side=16383),
+    ".pgm": _Format("PPM", grey_bits=16, colour_bits=0),
+    ".ppm": _Format("PPM", grey_bits=16, colour_bits=8),
+}
+OUTPUT_SUFFIXES = tuple(_FORMATS)
+
+_PILLOW_OPTIONS: dict[str, dict[str, int]] = {
+    "JPEG": {"quality": 95, "subsampling": 0},
+    "WEBP": {"lossless": True},
+}
+# Every recovery rings a little past black and white. Clipping is worth a note only if more than
+# this share of the values lie beyond them by more than this share of the range.
+_NOTABLE_SHARE = 0.01
+_HARMLESS_OVERSHOOT = 0.05
+
+
+def check_format(path: Path, shape: tuple[int, ...]) -> None:
+    """Raise ``FileError`` unless the format of ``path`` can hold a ``(channels, H, W)`` image."""
+    file_format = _FORMATS[path.suffix.lower()]
+    if shape[0] == 3 and file_format.colour_bits == 0:
+        raise FileError(path, "cannot write colour as PGM; choose another suffix, or --gray")
+    side = file_format.longest_side
+    if side is not None and max(shape) > side:
+        raise FileError(path, f"cannot write {file_format.name} with a side above {side} pixels")
+
+
+def _output_depth(path: Path, picture: Picture, note: Note) -> int:
+    """Return the bit depth to write, and say if it is less than the picture's."""
+    file_format = _FORMATS[path.suffix.lower()]
+    if file_format.name == "NPY":
+        return FLOAT_DEPTH
+    is_colour = len(picture.pixels) == 3
+    most_bits = file_format.colour_bits if is_colour else file_format.grey_bits
+    depth = min(picture.bit_depth, most_bits)
+    remedy = ""
+    if file_format.name == "PNG" and is_colour and depth > 8 and not is_installed("imagecodecs"):
+        depth = 8
+        remedy = "; for 16, pip install imagecodecs"
+    if depth < picture.bit_depth:
+        before = "floats" if picture.bit_depth == FLOAT_DEPTH else f"{picture.bit_depth} bits"
+        note(f"dropped: depth, from {before} to {depth} bits in {path.name}{remedy}")
+    return depth
+
+
+def _share_clipped(brightness: Array) -> float:
+    """Return the share of the values that lie well outside 0 to 1."""
+    is_outside = abs(brightness - 0.5) > 0.5 + _HARMLESS_OVERSHOOT
+    return np.count_nonzero(is_outside) / brightness.size
+
+
+def quantise(brightness: Array, depth: int) -> Array:
+    """Return round(clip(brightness, 0, 1) · (2^depth − 1)), as uint8 or uint16."""
+    levels = np.clip(brightness, 0, 1) * (2**depth - 1)
+    return np.rint(levels).astype(np.uint8 if depth == 8 else np.uint16)
+
+
+def _encode(file: BinaryIO, array: Array, format_name: str) -> None:
+    """Write ``(H, W)`` or ``(H, W, 3)`` values with the library that keeps their type."""
+    array = np.ascontiguousarray(array)
+    is_colour = array.ndim == 3
+    is_deep = array.dtype != np.uint8
+    if format_name == "NPY":
+        np.save(file, array)
+    elif format_name == "TIFF" and is_deep:
+        import tifffile
+
+        tifffile.imwrite(file, array, photometric="rgb" if is_colour else "minisblack")
+    elif format_name == "PNG" and is_deep and is_colour:
+        import imagecodecs
+
+        file.write(imagecodecs.png_encode(array))
+    else:
+        if format_name == "PPM" and is_deep:  # older Pillows write 16 bits only from int32
+            array = array.astype(np.int32)
+        Image.fromarray(array).save(file, format_name, **_PILLOW_OPTIONS.get(format_name, {}))
+
+
+def frame_paths(path: Path, count: int) -> list[Path]:
+    """Return the files for so many frames: one ``.npy``, or ``NAME_frame0.png`` and so on."""
+    if path.suffix.lower() == ".npy":
+        return [path]
+    digits = len(str(count - 1))
+    return [path.with_stem(f"{path.stem}_frame{number:0{digits}}") for number in range(count)]
+
+
+def write_frames(path: Path, frames: Picture, note: Note, black: float = 0.0) -> None:
+    """Write grey ``(frames, H, W)`` to :func:`frame_paths`, all with one black and one white."""
+    if path.suffix.lower() == ".npy":
+        with atomic_write(path) as file:
+            np.save(file, frames.pixels)
+        return
+    for target, pixels in zip(frame_paths(path, len(frames.pixels)), frames.pixels, strict=True):
+        picture = Picture(pixels[None], frames.data_range, frames.bit_depth)
+        write_image(target, picture, note, black=black)
+
+
+def write_image(path: Path, picture: Picture, note: Note, black: float = 0.0) -> None:
+    """Write a picture atomically, in the format of the suffix.
+
+    Floats are written as they are. Integers span ``black`` to the picture's ``data_range``, and
+    values beyond those are clipped.
+    """
+    check_format(path, picture.pixels.shape)
+    depth = _output_depth(path, picture, note)
+    is_colour = len(picture.pixels) == 3
+    array = np.moveaxis(picture.pixels, 0, -1) if is_colour else picture.pixels[0]
+    if depth != FLOAT_DEPTH:
+        brightness = (array - black) / (picture.data_range - black)
+        clipped = _share_clipped(brightness)
+        if clipped > _NOTABLE_SHARE:
+            note(
+                f"dropped: {clipped:.0%} of the values lie well beyond {black:g} to "
+                f"{picture.data_range:g} and are clipped in {path.name}; .npy keeps them"
+            )
+        array = quantise(brightness, depth)
+    with atomic_write(path) as file:
+        _encode(file, array, _FORMATS[path.suffix.lower()].name)

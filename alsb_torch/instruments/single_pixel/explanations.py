@@ -1,0 +1,156 @@
+"""Putting in words which arrangement was chosen, which other would do, or why there is none."""
+
+import math
+from collections.abc import Sequence
+
+from ...formats.guards import Note, describe
+from ...operators.blocks.layout import block_grid
+from ..hints import Hints
+from .arrangements import Arrangement, matching_axes, shown_block_shape
+from .axes import PhiAxes, Shape, YAxes, is_square, list_phi_axes
+
+
+def _flags_for(arrangement: Arrangement) -> dict[str, str]:
+    """Return the flags that ask for an arrangement, with their values.
+
+    An order is left out where it changes nothing: in a block, or a grid, that is a single line.
+    """
+    flags = {
+        "--phi-layout": arrangement.phi_axes.layout,
+        "--block-shape": describe(arrangement.block_shape),
+    }
+    if min(arrangement.block_shape) > 1:
+        flags["--pixel-order"] = arrangement.pixel_order
+    if min(arrangement.grid) > 1:
+        flags["--block-order"] = arrangement.block_order
+    return flags
+
+
+def note_choice(
+    chosen: Arrangement, *, y_shape: Shape, phi_shape: Shape, hints: Hints, note: Note
+) -> None:
+    """Note how Φ was read, and each other part of the arrangement that the hints did not give."""
+    note(
+        f"inferred: Phi ({describe(phi_shape)}) holds {chosen.phi_axes.mask_count} masks of "
+        f"{describe(chosen.block_shape)} along its {chosen.phi_axes.layout} axis "
+        "(--phi-layout, --block-shape)"
+    )
+    if chosen.y_axes.layout and hints.y_layout is None:
+        where = f"the {chosen.y_axes.layout} of y ({describe(y_shape)})"
+        note(f"inferred: the blocks' measurements are {where} (--y-layout)")
+    if chosen.y_axes.channels == 3 and hints.channels is None:
+        note("inferred: y holds three colour channels (--channels)")
+    if hints.size is None:
+        note(f"inferred: the size is {describe(chosen.size)}, the whole block grid (--size)")
+    flags = _flags_for(chosen)
+    if "--pixel-order" in flags and not (hints.pixel_order or hints.order):
+        note(f"inferred: {chosen.pixel_order}-major pixels (--pixel-order)")
+    if "--block-order" in flags and not (hints.block_order or hints.order):
+        note(f"inferred: {chosen.block_order}-major blocks (--block-order)")
+
+
+def note_tie(chosen: Arrangement, tied: Sequence[Arrangement], note: Note) -> None:
+    """Note the flags for the first other picture that fits the readings as well, if there is one.
+
+    Arrays that show both axes of the masks and of the grid are not suspected of being transposed.
+    """
+    shows_grid = len(chosen.y_axes.blocks) == 2 or min(chosen.grid) == 1
+    if shows_grid and not chosen.phi_axes.is_flattened:
+        tied = [other for other in tied if other.phi_axes != chosen.phi_axes]
+
+    chosen_flags = _flags_for(chosen)
+    for other in tied:
+        changes = []
+        for flag, value in _flags_for(other).items():
+            if value != chosen_flags.get(flag):
+                changes.append(f"{flag} {value}")
+        if changes:
+            note(
+                "undecided: the readings fit another order as well, so the file type's convention "
+                f"chose. If the picture is transposed or scrambled, give {' '.join(changes)}"
+            )
+            return
+
+
+def why_no_arrangement(y_shape: Shape, phi_shape: Shape, hints: Hints) -> str:
+    """Say why these shapes and hints allow no arrangement, and what would give one."""
+    phi_text = describe(phi_shape)
+    possible_phi_axes = list_phi_axes(phi_shape)
+    if not possible_phi_axes:
+        return f"Phi is {phi_text}, but must be a matrix or a stack of grey masks"
+
+    matches = matching_axes(y_shape, phi_shape, hints)
+    if not matches:
+        condition = " with these flags" if matching_axes(y_shape, phi_shape, Hints()) else ""
+        counts = _describe_mask_counts(y_shape, possible_phi_axes, hints)
+        return (
+            f"y ({describe(y_shape)}) does not fit Phi ({phi_text}){condition}: each block or "
+            f"frame needs one reading for each mask, and Phi holds {counts}"
+        )
+
+    cause = _why_blocks_do_not_fit(matches, phi_text, hints)
+    phi_axes, _ = matches[0]
+    nearest = _by_nearness(y_shape, possible_phi_axes, hints)[0]
+    if nearest.mask_count != phi_axes.mask_count and math.prod(y_shape) in y_shape:
+        # The length of a list may be a multiple of a mask's side by chance.
+        return (
+            f"y holds {math.prod(y_shape)} readings, but Phi ({phi_text}) holds "
+            f"{nearest.mask_count} masks along its {nearest.layout} axis. If it is "
+            f"{phi_axes.mask_count} along its {phi_axes.layout}: {cause}"
+        )
+    return cause
+
+
+def _by_nearness(y_shape: Shape, possible: Sequence[PhiAxes], hints: Hints) -> list[PhiAxes]:
+    """Sort the interpretations of Φ that the hints allow: first the M nearest to an axis of y."""
+    allowed = [axes for axes in possible if hints.phi_layout in (None, axes.layout)]
+
+    def octaves_apart(axes: PhiAxes) -> float:
+        lengths = [length for length in y_shape if length > 1] or [1]
+        return min(abs(math.log2(length / axes.mask_count)) for length in lengths)
+
+    return sorted(allowed or possible, key=octaves_apart)
+
+
+def _describe_mask_counts(y_shape: Shape, possible: Sequence[PhiAxes], hints: Hints) -> str:
+    """Say how many masks Φ may hold, beginning with the number that is nearest to y's."""
+    nearest, *others = _by_nearness(y_shape, possible, hints)
+    text = f"{nearest.mask_count} masks along its {nearest.layout} axis"
+    for axes in others:
+        if axes.mask_count != nearest.mask_count:
+            text += f", or {axes.mask_count} along its {axes.layout}"
+    return text
+
+
+def _why_blocks_do_not_fit(
+    matches: Sequence[tuple[PhiAxes, YAxes]], phi_text: str, hints: Hints
+) -> str:
+    """Say what is wrong with the shape of the blocks or with the size, where the axes agree.
+
+    It is explained for the likeliest interpretation of Φ, and in colour if y may be that.
+    """
+    phi_axes, _ = matches[0]
+    possible_y_axes = [of_y for of_phi, of_y in matches if of_phi == phi_axes]
+    y_axes = max(possible_y_axes, key=lambda axes: axes.channels)
+    count = y_axes.block_count
+    if hints.block_shape and math.prod(hints.block_shape) != phi_axes.pixels:
+        return f"--block-shape does not fit the {phi_axes.pixels} pixels of Phi ({phi_text})"
+
+    block_shape = hints.block_shape or shown_block_shape(phi_axes)
+    if block_shape is None:
+        return (
+            f"Phi is {phi_text}, and its {phi_axes.pixels} pixels make no square; give the --size "
+            f"HEIGHTxWIDTH that y's {count} blocks fill, or --block-shape"
+        )
+    if hints.size:
+        grid = block_grid(hints.size, block_shape)
+        return (
+            f"--size {describe(hints.size)} takes {math.prod(grid)} blocks of "
+            f"{describe(block_shape)}, {describe(grid)} of them, but y holds "
+            f"{describe(y_axes.blocks)}"
+        )
+    message = f"y holds {count} blocks of {describe(block_shape)}; give --size HEIGHTxWIDTH"
+    if is_square(count):
+        size_if_square = [math.isqrt(count) * side for side in block_shape]
+        message += f" (if square, {describe(size_if_square)})"
+    return f"{message}, or --frames {count} if each is a picture"

@@ -1,0 +1,184 @@
+"""Readings through cosine fringes at three or four phases, as a picture's Fourier coefficients.
+
+The fringe of row r and column c of an unshifted spectrum is, at the phase φ,
+``(1 + cos(2π (r·i / H + c·j / W) + φ)) / 2``. With P evenly spaced phases, its readings give
+``fft2(x)[r, c] = 4 / P · Σ y_φ · exp(iφ)``. An offset cancels in that sum. The plain sum ``Σ y_φ``
+is the same for all fringes but for noise, which shows how the readings are laid out.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from ...formats.arrays import Array
+from ...formats.guards import Limits, Note, describe
+from ...operators.contract import Size
+from ...operators.fourier import FourierCS
+from ..acquisition import Acquisition
+from ..hints import Hints
+from .channels import are_named_rgb
+from .frames import note_frames, split_frames
+
+_PHASE_COUNTS = (3, 4)
+_PHASE_STEP = math.pi / 6  # the first phase is taken to be a multiple of this
+
+
+class _Fringes(NamedTuple):
+    """Readings ``(series, K, P)`` of K fringes, in the order of rising phase, and their layout."""
+
+    y: Array
+    layout: str
+
+    @property
+    def scatter(self) -> float:
+        """The standard deviation of ``Σ y_φ`` over the fringes, pooled over the series."""
+        return float(self.y.sum(2).var(1).mean() ** 0.5)
+
+
+def infer_from_fringes(
+    y: Array,
+    frequencies: Array,
+    *,
+    columns: Sequence[str],
+    hints: Hints,
+    limits: Limits,
+    note: Note,
+) -> Acquisition:
+    """Return the acquisition of real readings of fringes with these ``(K, 2)`` frequencies.
+
+    Args:
+        columns: the headers, if y is a table.
+    """
+    size = hints.required_size()
+    places = _checked_places(frequencies, size)
+    series, has_frames = _as_series(y, len(places), columns=columns, hints=hints, note=note)
+    limits.samples((len(series), *size))
+    fringes = min(_list_layouts(series, len(places)), key=lambda each: each.scatter)
+    fringes = _with_rising_phases(fringes)
+    phase_count = fringes.y.shape[2]
+    note(f"inferred: y holds {len(places)} fringes at {phase_count} phases, {fringes.layout}")
+    note(
+        "undecided: the phase is taken to rise from one reading to the next; if it fell, the "
+        "picture is turned by 180 degrees"
+    )
+
+    scale = 4 / phase_count / math.sqrt(math.prod(size))  # to the orthonormal transform
+    phases = 2 * np.pi * np.arange(phase_count) / phase_count
+    coefficients = scale * fringes.y @ np.exp(1j * phases)
+    coefficients = _with_real_mean(coefficients, places, note)
+    spectra, mask = _symmetric_spectra(coefficients, places, size)
+    # A coefficient and its mirror image share their noise, which weighs as √2 times as much would.
+    most_noise = math.sqrt(2) * scale * fringes.scatter if len(places) > 1 else math.inf
+    op = FourierCS(torch.from_numpy(mask))
+    return Acquisition(
+        torch.from_numpy(spectra), op, size, most_noise=most_noise, has_frames=has_frames
+    )
+
+
+def _checked_places(frequencies: Array, size: Size) -> Array:
+    """Return the ``(K, 2)`` rows and columns in the spectrum. Negative ones count from the end."""
+    if (frequencies % 1).any():
+        raise ValueError(
+            "the frequencies must be whole numbers of periods over the height and over the width"
+        )
+    if (abs(frequencies) >= size).any():
+        row, column = abs(frequencies).max(0)
+        raise ValueError(
+            f"the frequencies reach row {row:g} and column {column:g}, which a spectrum of --size "
+            f"{describe(size)} does not hold; they count from 0"
+        )
+    return frequencies.astype(np.int64) % size
+
+
+def _as_series(
+    y: Array, fringe_count: int, *, columns: Sequence[str], hints: Hints, note: Note
+) -> tuple[Array, bool]:
+    """Return ``(series, ...)`` with the K·P readings of each, and whether the series are frames."""
+    y = y.squeeze().astype(float)
+    lengths = [fringe_count * phase_count for phase_count in _PHASE_COUNTS]
+    if hints.frame_count > 1:
+        series = split_frames(y, hints.frame_count)
+        has_frames = True
+    elif y.ndim == 2 and max(y.shape) in lengths and hints.frames is None:
+        series = split_frames(y, min(y.shape))
+        may_be_colours = not columns or are_named_rgb(columns)
+        is_colour = hints.channels == 3 or (hints.channels is None and may_be_colours)
+        has_frames = not (is_colour and len(series) == 3)
+        if has_frames:
+            note_frames(len(series), note)
+    else:
+        series = y[None]
+        has_frames = False
+
+    one = series[0]
+    is_table = one.ndim == 2 and fringe_count in one.shape
+    if one.size not in lengths or not (one.ndim == 1 or is_table):
+        raise ValueError(
+            f"y is {describe(y.shape)}, but {fringe_count} frequencies need {lengths[0]} "
+            f"readings at three phases, or {lengths[1]} at four; for many pictures, give --frames"
+        )
+    return series, has_frames
+
+
+def _list_layouts(series: Array, fringe_count: int) -> list[_Fringes]:
+    """List the ways to fold each series to ``(K, P)``, the more usual first."""
+    count = len(series)
+    return [
+        _Fringes(series.reshape(count, fringe_count, -1), "fringe after fringe"),
+        _Fringes(series.reshape(count, -1, fringe_count).swapaxes(1, 2), "phase after phase"),
+    ]
+
+
+def _with_rising_phases(fringes: _Fringes) -> _Fringes:
+    """Sort four phases that were shown as 0, π, π/2, 3π/2. Opposite ones have a steady sum."""
+    y = fringes.y
+    if y.shape[2] != 4:
+        return fringes
+    with_next = (y[..., 0] + y[..., 1]).var(1).sum()
+    with_next_but_one = (y[..., 0] + y[..., 2]).var(1).sum()
+    if with_next >= with_next_but_one:
+        return fringes
+    return _Fringes(y[..., [0, 2, 1, 3]], f"{fringes.layout}, with opposite phases in turn")
+
+
+def _with_real_mean(coefficients: Array, places: Array, note: Note) -> Array:
+    """Turn ``(series, K)`` coefficients so that the zero frequency's is real, as it must be.
+
+    That allows for a first phase other than 0. Its sign is left to calibration.
+    """
+    is_mean = ~places.any(1)
+    strengths = abs(coefficients).mean(0)
+    if strengths[is_mean].sum() < strengths.max() / 2:
+        row, column = places[strengths.argmax()]
+        note(
+            f"warning: the strongest fringe is at row {row} and column {column}, and not at 0 and "
+            "0. The picture is wrong unless the frequencies are unshifted, count from 0, and are "
+            "in the order of the readings"
+        )
+        return coefficients
+    angle = np.angle(coefficients[:, is_mean].sum())
+    steps = round(angle / _PHASE_STEP)
+    steps_in_half_turn = round(math.pi / _PHASE_STEP)
+    if steps % steps_in_half_turn == 0:
+        return coefficients
+    note(f"inferred: the first phase is {round(math.degrees(-steps * _PHASE_STEP))} degrees")
+    return coefficients * np.exp(-1j * steps * _PHASE_STEP)
+
+
+def _symmetric_spectra(coefficients: Array, places: Array, size: Size) -> tuple[Array, Array]:
+    """Return the spectra ``(series, H, W)`` of real pictures, and the mask of what is known.
+
+    Each coefficient also gives its conjugate at the opposite frequency. Repeats are averaged.
+    """
+    both_places = np.concatenate([places, -places % size])
+    both_coefficients = np.concatenate([coefficients, coefficients.conj()], 1)
+    rows, columns = both_places.T
+    counts = np.zeros(size)
+    np.add.at(counts, (rows, columns), 1)
+    sums = np.zeros((len(coefficients), *size), complex)
+    for spectrum, values in zip(sums, both_coefficients, strict=True):
+        np.add.at(spectrum, (rows, columns), values)
+    return sums / np.maximum(counts, 1), counts > 0

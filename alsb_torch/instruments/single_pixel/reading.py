@@ -1,0 +1,84 @@
+"""From a file of measurements, our own or another program's, to an ``Acquisition``."""
+
+from pathlib import Path
+
+from ...formats.arrays import ArrayFile, open_arrays
+from ...formats.guards import Limits, Note
+from ..acquisition import Acquisition
+from ..hints import Hints, flag
+from ..measurements import MeasurementFile, is_measurement_file, read_measurement_file
+from ..operators import make_block_operator, open_operator_file
+from . import blocks, scans, whole_image
+
+# Hints about how a foreign file was measured or laid out. Our own file leaves none of that open.
+_FOREIGN_ONLY = (
+    "operator",
+    "ordering",
+    "mask",
+    "joint_colour",
+    "phi",
+    "phi_layout",
+    "pairs",
+    "frames",
+    "block_order",
+)
+
+
+def read_acquisition(path: Path, hints: Hints, limits: Limits, note: Note) -> Acquisition:
+    """Read the measurements of one picture, or of many frames, from a file in any format.
+
+    Our own file gives a ``MeasurementFile``, which also states the units.
+
+    Args:
+        path: the file that holds y.
+        hints: what the user said about it. The rest is inferred.
+        limits: the largest arrays to accept.
+        note: is called with one line for each thing that was inferred.
+
+    Raises:
+        FileError: if the file is damaged, too large, ambiguous or at odds with the hints.
+    """
+    with open_arrays(
+        path, limits.samples, note, decimal=hints.decimal, column=hints.column
+    ) as file:
+        if is_measurement_file(file):
+            contents = read_measurement_file(file, limits)
+            _refuse_contradictions(contents, hints)
+            return contents
+        acquisition = _read_foreign(file, hints, limits)
+        if acquisition.has_frames:
+            limits.samples((len(acquisition.y), *acquisition.size))
+        return acquisition
+
+
+def _read_foreign(file: ArrayFile, hints: Hints, limits: Limits) -> Acquisition:
+    """Read another program's file, by where its operator comes from."""
+    hints.check_operator()
+    if not hints.is_blockwise:
+        return whole_image.infer_acquisition(file, hints, limits)
+    if hints.joint_colour:
+        raise ValueError("--joint-colour is for sampling; give --phi, whose shape shows it")
+    if hints.phi is not None:
+        with open_operator_file(hints.phi, hints, limits=limits, note=file.note) as phi_file:
+            return blocks.infer_with_stored_phi(file, phi_file, hints=hints, limits=limits)
+    if hints.operator is not None:
+        op = make_block_operator(hints, limits, file.note)
+        return blocks.infer_with_known_phi(file, op.phi.numpy(), hints=hints, limits=limits)
+    describes_blocks = any(getattr(hints, name) is not None for name in whole_image.BLOCK_HINTS)
+    scan = None if describes_blocks else scans.find_scan(file, hints, limits)
+    return scan or blocks.infer_with_stored_phi(file, file, hints=hints, limits=limits)
+
+
+def _refuse_contradictions(contents: MeasurementFile, hints: Hints) -> None:
+    """Refuse a hint unless it repeats what our own file states."""
+    order = getattr(contents.op, "order", None)
+    stated: dict[str, object] = dict.fromkeys(_FOREIGN_ONLY)
+    stated["size"] = contents.size
+    stated["channels"] = contents.channels
+    stated["block_shape"] = getattr(contents.op, "block_shape", None)
+    stated["order"] = order
+    stated["pixel_order"] = order
+    for name, value in stated.items():
+        if getattr(hints, name) not in (None, value):
+            subject = flag(name).removeprefix("--")
+            raise ValueError(f"the file states its own {subject}; leave out {flag(name)}")

@@ -1,0 +1,120 @@
+"""A scan that skips pixels: a y with the picture's shape, and a mask of the pixels that it took."""
+
+import numpy as np
+import torch
+
+from ...calibration.hot_pixels import find_hot_pixels
+from ...formats.arrays import Array, ArrayFile
+from ...formats.guards import Limits, Note, describe
+from ...operators.pixels import PixelCS
+from ..acquisition import Acquisition
+from ..hints import Hints
+from ..operators import read_mask
+from ..selection import select_scan, select_y
+from .frames import holds_frames
+
+_SHORTEST_SIDE = 8  # pixels; in smaller arrays, zeros may coincide by chance
+
+
+def find_scan(file: ArrayFile, hints: Hints, limits: Limits) -> Acquisition | None:
+    """Return the scan in a file whose operator was not named, or None if it holds none.
+
+    It holds one if it has a mask of two values, and a y of that shape, or a stack of such, which is
+    zero or NaN wherever the mask is zero. No readings through a matrix look like that.
+    """
+    names = select_scan(file, hints)
+    if names is None:
+        return None
+    y_name, mask_name = names
+    if min(file.variables[mask_name].shape) < _SHORTEST_SIDE:
+        return None
+    mask = file.load(mask_name, limits.phi)
+    is_taken = mask != 0
+    if is_taken.all() or not is_taken.any() or np.ptp(mask[is_taken]) > 0:
+        return None
+    y = _as_planes(file.load(y_name, limits.samples, nan_as_zero=True), mask.shape)
+    if y is None or y[:, ~is_taken].any() or not y.any():
+        return None
+    limits.image(mask.shape)
+    file.note(
+        f"inferred: {y_name!r} is a scan of the {is_taken.mean():.0%} of the pixels that "
+        f"{mask_name!r} marks (--operator)"
+    )
+    return _acquisition(y, is_taken, hints=hints, note=file.note)
+
+
+def infer_scan(file: ArrayFile, hints: Hints, limits: Limits) -> Acquisition:
+    """Return the scan in a file that is said to hold one.
+
+    The mask is in the file ``hints.mask``, or beside y. Without one, y's zeros were not measured.
+    With one, y may also list just the measured pixels, in the order in which its program flattens.
+    """
+    names = None if hints.mask is not None else select_scan(file, hints)
+    y_name = select_y(file, hints) if names is None else names[0]
+    y = file.load(y_name, limits.samples, nan_as_zero=True)
+    if hints.mask is not None:
+        mask = read_mask(hints, limits, file.note)
+    elif names is not None:
+        mask = file.load(names[1], limits.image)
+    elif y.ndim == 2 and min(y.shape) > 1:
+        limits.image(y.shape)
+        mask = y != 0
+        file.note(f"inferred: the {mask.mean():.0%} of y that are not zero were measured (--mask)")
+    else:
+        raise ValueError(f"y ({describe(y.shape)}) is not one picture; give its --mask FILE")
+    is_taken = PixelCS(torch.from_numpy(mask)).mask.numpy()
+
+    planes = _as_planes(y, is_taken.shape)
+    if planes is None and y.size in y.shape and y.size == is_taken.sum():
+        planes = np.zeros((1, *is_taken.shape), y.dtype)
+        if file.is_matlab:
+            planes[0].T[is_taken.T] = y.ravel()
+        else:
+            planes[0][is_taken] = y.ravel()
+    if planes is None:
+        raise ValueError(
+            f"y is {describe(y.shape)}, but must have the mask's shape, "
+            f"{describe(is_taken.shape)}, or list its {is_taken.sum()} pixels"
+        )
+    return _acquisition(planes, is_taken, hints=hints, note=file.note)
+
+
+def _as_planes(y: Array, size: tuple[int, ...]) -> Array | None:
+    """Return ``(H, W)``, ``(n, H, W)`` or ``(H, W, n)`` as ``(n, H, W)``; None for other shapes."""
+    if y.shape == size:
+        return y[None]
+    if y.ndim == 3 and y.shape[1:] == size:
+        return y
+    if y.ndim == 3 and y.shape[:2] == size:
+        return np.ascontiguousarray(np.moveaxis(y, -1, 0))
+    return None
+
+
+def _acquisition(y: Array, is_taken: Array, *, hints: Hints, note: Note) -> Acquisition:
+    """Return the acquisition of ``(n, H, W)`` colours or frames, without their hot pixels."""
+    if hints.size not in (None, is_taken.shape):
+        raise ValueError(f"the mask is {describe(is_taken.shape)}; leave out --size")
+    has_frames = holds_frames(len(y), hints, note)
+    if not hints.keep_hot_pixels:
+        y, is_taken = _without_hot_pixels(y, is_taken, note)
+    op = PixelCS(torch.from_numpy(is_taken))
+    return Acquisition(torch.from_numpy(y), op, op.size, has_frames=has_frames)
+
+
+def _without_hot_pixels(y: Array, is_taken: Array, note: Note) -> tuple[Array, Array]:
+    """Return y and the mask, which loses the pixels that are hot in at least half of the planes.
+
+    All planes share that mask, so a pixel that is hot in fewer gets its neighbours' median there.
+    """
+    values = y[:, is_taken]
+    is_hot, medians = find_hot_pixels(values, is_taken)
+    count = np.count_nonzero(is_hot.any(0))
+    if not count:
+        return y, is_taken
+    subject = "1 pixel is" if count == 1 else f"{count} pixels are"
+    note(f"inferred: {subject} far brighter than all around, and left out (--keep-hot-pixels)")
+    y = y.copy()
+    y[:, is_taken] = np.where(is_hot, medians, values)
+    is_sound = is_taken.copy()
+    is_sound[is_taken] = is_hot.mean(0) < 0.5
+    return y, is_sound

@@ -1,0 +1,63 @@
+"""Hadamard readings as an ``(H, W)`` table, in which a zero or NaN marks what was not measured.
+
+Cell ``[r, c]`` belongs to the product of pattern r down and pattern c across. Along each axis they
+are numbered by their sequency (``walsh``), or as in Sylvester's matrix (``natural``).
+"""
+
+import numpy as np
+import torch
+
+from ...formats.arrays import ArrayFile
+from ...formats.guards import Limits, describe
+from ...operators.hadamard import HadamardCS
+from ...operators.orderings import ordered_rows
+from ..acquisition import Acquisition
+from ..hints import Hints
+from .axes import Shape
+from .frames import are_alike
+from .ordering import check_ordering, choose_ordering
+
+_TABLE_ORDERINGS = ("walsh", "natural")
+_SHORTEST_SIDE = 4  # two or three lists are pairs or colours
+
+
+def may_be_walsh_table(shape: Shape, hints: Hints) -> bool:
+    """Tell whether y has a cell for each Hadamard pattern, and no hint says otherwise."""
+    if hints.operator != "hadamard" or hints.frame_count > 1 or hints.demands_pairs:
+        return False
+    if len(shape) != 2 or hints.size not in (None, shape):
+        return False
+    return all(side >= _SHORTEST_SIDE and side.bit_count() == 1 for side in shape)
+
+
+def infer_from_table(file: ArrayFile, y_name: str, hints: Hints, limits: Limits) -> Acquisition:
+    """Return the acquisition of the measured cells of a table."""
+    table = file.load(y_name, limits.image, nan_as_zero=True)
+    height, width = table.shape
+    if hints.size is None and height != width and are_alike(table.T if height > width else table):
+        raise ValueError(f"y ({describe(table.shape)}) looks like frames; give --size HEIGHTxWIDTH")
+    if hints.ordering not in (None, *_TABLE_ORDERINGS) or hints.subrate is not None:
+        raise ValueError(
+            f"y ({describe(table.shape)}) is a table with a cell for each pattern, so it takes no "
+            f"--subrate, and its --ordering is {' or '.join(_TABLE_ORDERINGS)}"
+        )
+    cells = np.flatnonzero(table)
+    if not len(cells):
+        raise ValueError("the table holds only zeros, which stand for what was not measured")
+    file.note(
+        f"inferred: y is a {describe(table.shape)} table with a cell for each pattern, and the "
+        f"{len(cells)} that are not zero were measured (--size, --frames)"
+    )
+
+    size = (height, width)
+    candidates = {}
+    for name in _TABLE_ORDERINGS:
+        rows = ordered_rows(size, name, table.size)[cells]
+        candidates[name] = HadamardCS(size, ordering=torch.from_numpy(rows))
+    y = table.reshape(1, -1)[:, cells]
+    ordering = hints.ordering
+    if ordering is None:
+        ordering = choose_ordering(y, candidates, file.note)
+    else:
+        check_ordering(y, ordering, candidates, note=file.note)
+    return Acquisition(torch.from_numpy(y), candidates[ordering], size)

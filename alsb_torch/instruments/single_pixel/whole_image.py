@@ -1,0 +1,151 @@
+"""Another program's readings through an operator that the flags describe, as an ``Acquisition``.
+
+These operators measure the whole image and have no matrix: scrambled, Hadamard, Fourier and pixels.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from ...formats.arrays import Array, ArrayFile
+from ...formats.guards import Limits, Note, ignore
+from ...names import ORDERINGS
+from ...operators.contract import Operator, budget
+from ...operators.hadamard import HadamardCS
+from ...solvers.repair import is_nearly
+from ..acquisition import Acquisition
+from ..hints import Hints, flag
+from ..operators import make_hadamard_operator, make_masked_operator, make_operator, read_mask
+from ..selection import select_y
+from .frames import holds_frames
+from .fringes import infer_from_fringes
+from .ordering import check_ordering, choose_ordering, shows_picture
+from .scans import infer_scan
+from .series import infer_series
+from .walsh_table import infer_from_table, may_be_walsh_table
+
+BLOCK_HINTS = ("phi_layout", "y_layout", "block_shape", "pixel_order", "block_order")
+# Above so many pixels, trying every ordering takes seconds, so a given one that works is trusted.
+_LARGE_PICTURE = 512**2
+
+
+def infer_acquisition(file: ArrayFile, hints: Hints, limits: Limits) -> Acquisition:
+    """Return the acquisition whose y is in the file, and whose operator the hints name."""
+    for name in BLOCK_HINTS:
+        if getattr(hints, name) is not None:
+            raise ValueError(f"{flag(name)} does not apply to --operator {hints.operator}")
+    if hints.operator == "pixels":
+        return infer_scan(file, hints, limits)
+    y_name = select_y(file, hints)
+    if hints.operator == "fourier":
+        return _infer_fourier(file, y_name, hints=hints, limits=limits)
+    if may_be_walsh_table(file.variables[y_name].shape, hints):
+        return infer_from_table(file, y_name, hints=hints, limits=limits)
+    return _infer_from_series(file, y_name, hints=hints, limits=limits)
+
+
+def _infer_fourier(file: ArrayFile, y_name: str, hints: Hints, limits: Limits) -> Acquisition:
+    """Read real readings of listed fringes, or complex spectra ``(H, W)``, maybe stacked."""
+    mask = read_mask(hints, limits, file.note)
+    y = file.load(y_name, limits.samples, complex_too=True)
+    if not np.iscomplexobj(y) and mask.ndim == 2 and 2 in mask.shape:
+        limits.image(hints.required_size())
+        frequencies = mask if mask.shape[1] == 2 else mask.T
+        columns = file.variables[y_name].columns
+        return infer_from_fringes(
+            y, frequencies, columns=columns, hints=hints, limits=limits, note=file.note
+        )
+
+    op = make_masked_operator(mask, hints)
+    if y.ndim == 3 and y.shape[:2] == op.size and y.shape[1:] != op.size:
+        y = np.moveaxis(y, -1, 0)
+    if y.ndim != 3:
+        y = y[None]
+    has_frames = holds_frames(len(y), hints, file.note)
+    spectra = torch.from_numpy(np.ascontiguousarray(y))
+    return Acquisition(spectra, op, op.size, has_frames=has_frames)
+
+
+def _infer_from_series(file: ArrayFile, y_name: str, hints: Hints, limits: Limits) -> Acquisition:
+    """Read a y that lists one reading after another. Their number gives the subrate."""
+    size = hints.required_size()
+    patterns = _most_patterns(hints, limits)
+    y, has_frames, most_noise = infer_series(
+        file.load(y_name, limits.samples),
+        columns=file.variables[y_name].columns,
+        patterns=patterns,
+        hints=hints,
+        note=file.note,
+    )
+    hints = replace(hints, subrate=_infer_subrate(y.shape[1], patterns, hints, note=file.note))
+    op: Operator
+    if hints.operator == "hadamard":
+        op = _hadamard_operator(y, hints, limits, note=file.note)
+    else:
+        op = make_operator(hints, limits, file.note)
+    if op.joint:
+        if len(y) != 1:
+            raise ValueError(
+                f"--joint-colour gives one list of readings, but y holds {len(y)}; leave it out "
+                "if the channels were measured one by one"
+            )
+        y = y[0]
+    readings = torch.from_numpy(np.ascontiguousarray(y))
+    return Acquisition(readings, op, size, most_noise=most_noise, has_frames=has_frames)
+
+
+def _hadamard_operator(y: Array, hints: Hints, limits: Limits, note: Note) -> HadamardCS:
+    """Return the operator of the given ordering, once that is checked, or of the best one."""
+    candidates = {}
+    if hints.ordering is not None:
+        given = make_hadamard_operator(hints, limits, note)
+        if math.prod(given.size) > _LARGE_PICTURE and shows_picture(y, given):
+            return given
+        candidates[hints.ordering] = given
+    for name in ORDERINGS:
+        if name not in candidates:
+            candidates[name] = make_hadamard_operator(replace(hints, ordering=name), limits, note)
+    if hints.ordering is None:
+        return candidates[choose_ordering(y, candidates, note)]
+    check_ordering(y, hints.ordering, candidates, note=note)
+    return candidates[hints.ordering]
+
+
+def _unknowns(hints: Hints) -> int:
+    """Return the number of values that one list of readings measures."""
+    pixels = math.prod(hints.required_size())
+    return 3 * pixels if hints.joint_colour else pixels
+
+
+def _most_patterns(hints: Hints, limits: Limits) -> int:
+    """Return the patterns of a complete run: by the subrate, a file of rows, or the size."""
+    unknowns = _unknowns(hints)
+    if hints.subrate is not None:
+        return budget(hints.subrate, unknowns)
+    if hints.ordering not in (None, *ORDERINGS):
+        return min(make_hadamard_operator(hints, limits, ignore).count, unknowns)
+    return unknowns
+
+
+def _infer_subrate(count: int, patterns: int, hints: Hints, note: Note) -> float:
+    """Return the subrate at which the operator gives so many readings. A hint must agree.
+
+    A complete run of Hadamard ``patterns`` may have surplus readings, which calibration sorts out.
+    """
+    unknowns = _unknowns(hints)
+    if hints.operator == "hadamard" and count > patterns and is_nearly(count, patterns):
+        return patterns / unknowns
+    if count > unknowns:
+        raise ValueError(
+            f"y holds {count} readings, more than --size has pixels; are they --pairs or --frames?"
+        )
+    subrate = count / unknowns
+    if hints.subrate is None:
+        note(f"inferred: {count} readings make a subrate of {subrate:.4g} (--subrate)")
+    elif count != patterns:
+        raise ValueError(
+            f"--subrate {hints.subrate:g} gives {patterns} readings, but y holds {count}"
+        )
+    return subrate
