@@ -1,11 +1,11 @@
-"""PNG, JPEG, BMP, WebP, PGM and 8-bit TIFF images, read with Pillow."""
+"""PNG, JPEG, BMP, WebP, PGM and 8-bit TIFF images, and the frames of a GIF, read with Pillow."""
 
 from typing import Any, BinaryIO
 
 import numpy as np
 from PIL import Image, ImageOps, UnidentifiedImageError
 
-from .guards import DecoderError, Limits, Note, decoding
+from .guards import DecoderError, Limits, Note, decoding, ignore
 from .variables import Array
 
 ORIENTATION_TAG = 0x0112  # in EXIF and TIFF
@@ -32,11 +32,11 @@ def note_pages(count: int, note: Note) -> None:
         note(f"dropped: all but the first of {count} pages")
 
 
-def _open(file: BinaryIO, limits: Limits) -> Image.Image:
+def _open(file: BinaryIO, limits: Limits, formats: tuple[str, ...] = _FORMATS) -> Image.Image:
     """Read an image's header."""
     try:
         with decoding():
-            return Image.open(file, formats=_FORMATS)
+            return Image.open(file, formats=formats)
     except DecoderError as error:
         cause = error.__cause__
         if isinstance(cause, UnidentifiedImageError):
@@ -86,6 +86,10 @@ def _decode_deep_png(image: Image.Image, file: BinaryIO) -> Array:
     return upright(array, orientation)
 
 
+def _is_grey(rgb: Array) -> bool:
+    return bool((rgb == rgb[..., :1]).all())
+
+
 def _decode(image: Image.Image) -> Array:
     """Decode the pixels and turn them upright. A palette gives RGB, or grey if it has no colour."""
     with decoding():
@@ -99,8 +103,7 @@ def _decode(image: Image.Image) -> Array:
     with decoding():
         converted = image.convert("RGBA" if image.mode == "PA" else "RGB")
     array = np.asarray(converted)
-    is_grey = image.mode in ("1", "P") and (array == array[..., :1]).all()
-    return array[..., 0] if is_grey else array
+    return array[..., 0] if image.mode in ("1", "P") and _is_grey(array) else array
 
 
 def read(file: BinaryIO, limits: Limits, note: Note) -> Array:
@@ -117,3 +120,27 @@ def read(file: BinaryIO, limits: Limits, note: Note) -> Array:
         if _is_deep_colour_png(image, head):
             return _decode_deep_png(image, file)
         return _decode(image)
+
+
+def read_frames(file: BinaryIO, limits: Limits) -> list[Array]:
+    """Return all frames of a GIF or a TIFF, or the one of any other picture, as :func:`read` does.
+
+    A GIF's frames are RGB, or grey if none has any colour.
+    """
+    with _open(file, limits, (*_FORMATS, "GIF")) as image:
+        if image.format not in ("GIF", "TIFF"):
+            return [read(file, limits, ignore)]
+        with decoding():
+            count = getattr(image, "n_frames", 1)
+        frames = []
+        for index in range(count):
+            with decoding():
+                image.seek(index)
+            limits.image((image.height, image.width))
+            limits.samples((count, image.height, image.width))
+            with decoding():
+                frame = image.convert("RGB") if image.format == "GIF" else image.copy()
+            frames.append(_decode(frame))
+    if image.format == "GIF" and all(map(_is_grey, frames)):
+        return [frame[..., 0] for frame in frames]
+    return frames

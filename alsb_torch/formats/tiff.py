@@ -1,7 +1,7 @@
 """TIFF images of more than 8 bits, which Pillow would cut down or refuse."""
 
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -14,39 +14,15 @@ _DAMAGED = "the TIFF file is damaged or truncated"
 _COLOUR_MODELS = ("MINISBLACK", "MINISWHITE", "RGB", "SEPARATED")  # the last is CMYK
 
 
-class _Sizes(NamedTuple):
-    """What must be checked before any library decodes a page."""
-
-    image: tuple[int, int]
-    samples: tuple[int, ...]
-    chunk: tuple[int, ...]  # of a strip or tile
-    bits: int
-
-
-def _read_sizes(page: Any) -> _Sizes:
-    """Read tifffile's sizes, where a damaged tag may have put anything."""
-    with decoding(_DAMAGED):
-        return _Sizes(
-            image=(int(page.imagelength), int(page.imagewidth)),
-            samples=tuple(map(int, page.shape)),
-            chunk=tuple(map(int, page.chunks)),
-            bits=int(np.max(page.bitspersample)),
-        )
-
-
-def _read_samples(page: Any, file_size: int) -> Array:
-    """Decode a page as ``(H, W)`` or ``(H, W, samples)``."""
-    with decoding(_DAMAGED):
-        pieces = zip(page.dataoffsets, page.databytecounts, strict=True)
-        end = max(int(offset) + int(size) for offset, size in pieces)
-    if end > file_size:
-        raise ValueError(_DAMAGED)
-    with decoding(_DAMAGED):
-        array = page.asarray()
-    if array.ndim not in (2, 3):
-        raise ValueError(_DAMAGED)
-    is_planar = page.axes.startswith("S")
-    return np.moveaxis(array, 0, -1) if is_planar else array
+def _check_sizes(page: Any, page_count: int, limits: Limits) -> None:
+    """Check so many pages like this one, and its strips or tiles, which are inflated whole."""
+    with decoding(_DAMAGED):  # a damaged tag may hold anything
+        size = (int(page.imagelength), int(page.imagewidth))
+        samples = tuple(map(int, page.shape))
+        chunk = tuple(map(int, page.chunks))
+    limits.image(size)
+    limits.samples((page_count, *samples) if page_count > 1 else samples)
+    limits.samples(chunk)
 
 
 def _to_grey_or_rgb(array: Array, colour_model: str, bits: int, note: Note) -> Array:
@@ -67,35 +43,51 @@ def _to_grey_or_rgb(array: Array, colour_model: str, bits: int, note: Note) -> A
     return white - array if colour_model == "MINISWHITE" else array
 
 
-def read_if_deep(path: Path, limits: Limits, note: Note) -> Array | None:
-    """Return the first page, upright, as ``(H, W)`` or ``(H, W, channels)``.
+def _decode(page: Any, file_size: int, note: Note) -> Array:
+    """Return a page, upright, as ``(H, W)`` or ``(H, W, channels)``."""
+    with decoding(_DAMAGED):
+        colour_model = str(getattr(page.photometric, "name", page.photometric))
+        bits = int(np.max(page.bitspersample))
+        is_volume = int(page.imagedepth) > 1
+        orientation = int(page.tags.valueof(ORIENTATION_TAG, 1))
+        pieces = zip(page.dataoffsets, page.databytecounts, strict=True)
+        end = max(int(offset) + int(size) for offset, size in pieces)
+    if colour_model not in _COLOUR_MODELS or is_volume:
+        raise ValueError(
+            f"a TIFF of more than 8 bits must be grey, RGB or CMYK, not {colour_model}"
+        )
+    if end > file_size:
+        raise ValueError(_DAMAGED)
+    with decoding(_DAMAGED):
+        array = page.asarray()
+    if array.ndim not in (2, 3):
+        raise ValueError(_DAMAGED)
+    if page.axes.startswith("S"):  # a plane for each channel
+        array = np.moveaxis(array, 0, -1)
+    return upright(_to_grey_or_rgb(array, colour_model, bits, note), orientation)
 
-    A TIFF of up to 8 bits only has its sizes checked, and gives None.
-    """
+
+def deep_pages(path: Path, limits: Limits, note: Note, first_only: bool = False) -> list[Array]:
+    """Return the pages, upright. A TIFF of up to 8 bits has its sizes checked, and gives none."""
     import tifffile
 
     with decoding(_DAMAGED):
         tiff = tifffile.TiffFile(path)
     with tiff:
         with decoding(_DAMAGED):
-            page: Any = tiff.pages.first
-        sizes = _read_sizes(page)
-        limits.image(sizes.image)
-        limits.samples(sizes.samples)
-        limits.samples(sizes.chunk)
-        if sizes.bits <= 8:
-            return None
-
-        with decoding(_DAMAGED):
-            colour_model = str(getattr(page.photometric, "name", page.photometric))
-            is_volume = int(page.imagedepth) > 1
-            orientation = int(page.tags.valueof(ORIENTATION_TAG, 1))
+            pages: list[Any] = [tiff.pages.first] if first_only else list(tiff.pages)
+            is_deep = np.max(pages[0].bitspersample) > 8
             page_count = len(tiff.pages)
-        if colour_model not in _COLOUR_MODELS or is_volume:
-            raise ValueError(
-                f"a TIFF of more than 8 bits must be grey, RGB or CMYK, not {colour_model}"
-            )
-        note_pages(page_count, note)
-        array = _read_samples(page, tiff.filehandle.size)
-    array = _to_grey_or_rgb(array, colour_model=colour_model, bits=sizes.bits, note=note)
-    return upright(array, orientation)
+        for page in pages:
+            _check_sizes(page, len(pages), limits)
+        if not is_deep:
+            return []
+        if first_only:
+            note_pages(page_count, note)
+        return [_decode(page, tiff.filehandle.size, note) for page in pages]
+
+
+def read_if_deep(path: Path, limits: Limits, note: Note) -> Array | None:
+    """Return the first of :func:`deep_pages`, or None for a TIFF of up to 8 bits."""
+    pages = deep_pages(path, limits, note, first_only=True)
+    return pages[0] if pages else None
