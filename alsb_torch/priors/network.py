@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..config import Schedule
+from ..runtime.memory import is_out_of_memory
 from ..signals.colour import from_opponent, to_opponent
 from .contract import Context, Prior
 from .network_calls import Network, call_network
@@ -64,9 +65,9 @@ class NetworkPrior(Prior):
         for way in self._ways():
             try:
                 result = way(images, sigmas)
-            except torch.cuda.OutOfMemoryError:
-                raise
             except (RuntimeError, ValueError, AssertionError) as error:  # such as of its channels
+                if is_out_of_memory(error):
+                    raise
                 errors.append(error)
             else:
                 self._way = way

@@ -15,8 +15,19 @@ Result = TypeVar("Result")
 _HOST_BUDGET = 256 * 2**20  # on any device but CUDA
 _DETERMINISTIC_BUDGET = 512 * 2**20  # on CUDA in deterministic mode
 
+# How torch's allocators word a failure that they raise as a plain RuntimeError.
+_ALLOCATION_FAILURES = ("DefaultCPUAllocator", "std::bad_alloc", "out of memory", "ALLOC_FAILED")
+
 # The budgets found so far within one with_cpu_fallback, or None outside it.
 _budgets: ContextVar[dict[torch.device, int] | None] = ContextVar("budgets", default=None)
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Tell whether an error is a failed allocation: torch's on any device, NumPy's or Numba's."""
+    if isinstance(error, (MemoryError, torch.OutOfMemoryError)):
+        return True
+    is_worded_so = any(words in str(error) for words in _ALLOCATION_FAILURES)
+    return isinstance(error, RuntimeError) and is_worded_so
 
 
 def budget(device: torch.device) -> int:

@@ -1,5 +1,7 @@
 """Work is cut into chunks that fit the memory, and moves to the CPU if none does."""
 
+import numba
+import numpy as np
 import pytest
 import torch
 from support import dct, patches, photo, psnr, round_trip, short
@@ -107,3 +109,32 @@ def test_chunks_leave_no_seams(monkeypatch):
     whole = round_trip(x, OP, config, backend="torch")
     monkeypatch.setattr(memory, "budget", lambda device: 1)
     assert psnr(round_trip(x, OP, config, backend="torch"), whole) > 100
+
+
+TOO_MANY = 2**58  # bytes: more than any address space
+
+
+@pytest.mark.parametrize(
+    "allocate",
+    [
+        lambda: bytearray(TOO_MANY),
+        lambda: np.empty(TOO_MANY, np.uint8),
+        lambda: numba.njit(lambda count: np.empty(count, np.uint8))(TOO_MANY),
+        lambda: torch.empty(TOO_MANY, dtype=torch.uint8),
+        lambda: alsb.recover(
+            OP(photo()), OP, preset=short(), denoiser=lambda x, sigma: x.new_empty(TOO_MANY)
+        ),
+    ],
+    ids=["python", "numpy", "numba", "torch", "in a denoiser"],
+)
+def test_a_failed_allocation_is_recognised(allocate):
+    with pytest.raises((MemoryError, RuntimeError)) as caught:
+        allocate()
+    assert memory.is_out_of_memory(caught.value)
+
+
+def test_a_gpus_failures_are_recognised_and_other_errors_are_not():
+    assert memory.is_out_of_memory(torch.OutOfMemoryError())
+    assert memory.is_out_of_memory(RuntimeError("CUDA error: out of memory"))
+    assert not memory.is_out_of_memory(RuntimeError("shapes cannot be multiplied"))
+    assert not memory.is_out_of_memory(ValueError("out of memory.png is no image"))
