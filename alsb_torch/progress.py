@@ -103,5 +103,5 @@ class Reporter:
         side = math.isqrt(max(dictionary.shape[2] for dictionary in dictionaries))
         padded = [pad_atoms(dictionary, side) for dictionary in dictionaries]
         batch = padded[0] if len(padded) == 1 else torch.cat(padded)
-        parts = (2,) if self.inputs.readings.sampling.is_complex else ()
+        parts = (2,) if self.inputs.readings.sampling.signal.is_complex else ()
         return batch.reshape(*self.inputs.leading, *parts, *batch.shape[1:])

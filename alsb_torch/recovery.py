@@ -83,7 +83,7 @@ def recover(
     inputs = Inputs(y, op, size, any_count=given.surplus != 0)
     config = resolve(preset, inputs.readings.sampling.family)
     _check_denoiser(denoiser, sigma_map)
-    if denoiser is not None and inputs.readings.sampling.is_complex:
+    if denoiser is not None and inputs.readings.sampling.signal.is_complex:
         raise ValueError("denoiser is for real pictures, but this recovery is of complex ones")
 
     def stages_of(problem: Problem) -> list[Stage]:
@@ -208,7 +208,7 @@ def _has_short_steps(inputs: Inputs, config: Config, *, device: torch.device, ba
     if device.type != "cpu" or choose(backend, y[:0].cpu()) == REFERENCE:
         return False
     pixels = len(y) * sampling.channels * math.prod(sampling.size)
-    return pixels <= _SMALL and sampling.is_light and config.start != "mh"
+    return pixels <= _SMALL and not sampling.needs_threads and config.start != "mh"
 
 
 @opaque

@@ -11,13 +11,13 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..operators.contract import HELD_OUT
+from ..operators.blocks.excerpts import Place, excerpt, orthonormalised
+from ..operators.contract import Readings
 from ..solvers.bounds import UNBOUNDED, Bounds
 from ..solvers.problem import Problem
 from ..solvers.units import Calibration
-from .holdout import MOST_FOLDS, Fold
-
-Place = tuple[float, float]  # down and across an image, from 0 to 1
+from .holdout import HELD_OUT, Fold
+from .trials import MOST_FOLDS, short_recovery
 
 
 class _Suspicion(NamedTuple):
@@ -112,13 +112,17 @@ def _suspects(problem: Problem, bounds: Bounds) -> dict[int, Place]:
 def _is_harmed(problem: Problem, suspects: dict[int, Place], bounds: Bounds) -> list[bool]:
     """Tell for each suspect whether the bounds do harm around its place.
 
-    That part is recovered with and without them. The evidence is how much worse the clamped image
-    predicts held-out readings, and how far the free one strays, both in standard errors.
+    That part, or without blocks the whole image, is recovered with and without them. The evidence
+    is how much worse the clamped image predicts held-out readings, and how far the free one strays,
+    both in standard errors.
     """
     sampling, y = problem.readings
-    part = sampling.excerpt(y[list(suspects)], _TRIED_PIXELS, list(suspects.values()))
-    # Orthonormal rows make the held-out readings independent of the others, whatever Φ is.
-    readings = part.sampling.independent(part.y, problem.noise_std, problem.backend)
+    y = y[list(suspects)]
+    readings = Readings(sampling, y)
+    if sampling.masks is not None:
+        part = excerpt(sampling.masks, sampling.size, y, _TRIED_PIXELS, list(suspects.values()))
+        # Orthonormal rows make the held-out readings independent of the others, whatever Φ is.
+        readings = orthonormalised(sampling.masks, part, problem.noise_std, problem.backend)
     gain = readings.sampling.gain
     side = min(2 * _suspicion(problem).side, 8)
 
@@ -126,11 +130,12 @@ def _is_harmed(problem: Problem, suspects: dict[int, Place], bounds: Bounds) -> 
     is_undecided = ~is_harmed
     free_errors = clamped_errors = readings.y.new_zeros(len(suspects), 0)
     for number in range(MOST_FOLDS):
-        fold = Fold(readings, problem.data.noise * gain, problem.backend, number=number)
-        clamped = fold.recover(bounds)
-        free = fold.recover(UNBOUNDED)
-        free_errors = torch.cat([free_errors, fold.squared_errors(free)], 1)
-        clamped_errors = torch.cat([clamped_errors, fold.squared_errors(clamped)], 1)
+        fold = Fold(readings, number)
+        recover = short_recovery(fold.kept, problem.data.noise * gain, problem.backend)
+        clamped = recover(bounds)
+        free = recover(UNBOUNDED)
+        free_errors = torch.cat([free_errors, fold.squared_errors(free).flatten(1)], 1)
+        clamped_errors = torch.cat([clamped_errors, fold.squared_errors(clamped).flatten(1)], 1)
 
         harm = clamped_errors - free_errors
         worsening = harm.sum(1) / harm.norm(dim=1).clamp(min=1e-20)

@@ -11,12 +11,11 @@ from torch import Tensor
 
 from ..kernels.choice import Backend
 from ..operators.contract import Readings
-from ..operators.noise import white_noise
 from ..signals.complex import from_parts
+from .holdout import PROBES, finest_first, probe_energies
 from .sketch import ASSUMED_NOISE, root_mean_square
 
 _FINEST_SHARE = 0.05  # of the readings
-_PROBES = 3  # images of noise, over which each reading's response is summed
 _SMOOTH_FREQUENCY = 0.35  # cycles a pixel, at which the Gaussian that smooths a probe falls to 1/e
 # The finest readings show the noise only if their coarseness is at most this share of the whole
 # spectrum's. Random patterns have no such readings.
@@ -34,29 +33,20 @@ def peak_magnitude(readings: Readings, backend: Backend) -> float:
 
 
 def noise_in_finest_readings(readings: Readings) -> float | None:
-    """Return the σ of the readings of the finest detail, or None if there are none such.
-
-    A reading's coarseness is the energy of its response to smooth noise, over that to the same
-    noise when white. Readings that respond to neither, such as the gaps of a mask, do not count.
-    """
+    """Return the σ of the readings of the finest detail, or None if there are none such."""
     sampling, y = readings
     like = y.new_empty(0, dtype=torch.float32)
     down, across = (torch.fft.fftfreq(length, device=y.device) for length in sampling.size)
     window = torch.exp(-(down[:, None] ** 2 + across**2) / _SMOOTH_FREQUENCY**2)
 
-    def energies(seed: int) -> Tensor:
-        """Return ``(2, M)``: the squared responses to white noise, and to that noise smoothed."""
-        white = white_noise((sampling.channels, *sampling.size), like, seed)
-        smooth = torch.fft.ifft2(torch.fft.fft2(white) * window).real
-        return sampling.measure(torch.cat([white, smooth])).square()
+    def blur(images: Tensor) -> Tensor:
+        return torch.fft.ifft2(torch.fft.fft2(images) * window).real
 
-    of_white, of_smooth = torch.stack([energies(seed) for seed in range(_PROBES)]).sum(0)
-    (live,) = (of_white > 1e-10 * of_white.max()).nonzero(as_tuple=True)
-    coarseness = of_smooth[live] / of_white[live]
-    finest = live[coarseness.argsort()[: math.ceil(_FINEST_SHARE * len(live))]]
+    live = finest_first(sampling, like, blur)
+    finest = live[: math.ceil(_FINEST_SHARE * len(live))]
 
     # Some readings look fine by chance, so a fresh probe decides.
-    of_white, of_smooth = energies(seed=_PROBES)[:, finest].sum(1)
+    of_white, of_smooth = probe_energies(sampling, like, blur, seed=PROBES)[:, finest].sum(1)
     if of_smooth > _MOST_COARSENESS * window.square().mean() * of_white:
         return None
     # Unlike a median, the mean magnitude does not stick to the steps of quantised readings.

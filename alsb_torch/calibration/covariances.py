@@ -7,9 +7,7 @@ from torch import Tensor
 
 from ..kernels.choice import REFERENCE
 from ..operators.blocks.covariance import times_covariance
-from ..operators.blocks.sampling import BlockSampling
 from ..operators.contract import Sampling
-from ..operators.matrix_free.sampling import MatrixFreeSampling
 from ..operators.noise import white_noise
 from ..runtime.precision import convert, matmul, to_double, working_dtype
 from ..signals.colour import OPPONENT_VARIANCES, scale_opponent
@@ -28,9 +26,8 @@ def model_of(sampling: Sampling, like: Tensor) -> Model:
     Args:
         like: has the dtype and the device on which the operator works.
     """
-    if isinstance(sampling, MatrixFreeSampling):
+    if sampling.masks is None:
         return _probed_model(sampling, like)
-    assert isinstance(sampling, BlockSampling)
     height, width = sampling.size  # if the image is smaller than a block, the rest is zero
     return _model_of_masks(sampling.masks.detach()[..., :height, :width], sampling.gain)
 
@@ -77,7 +74,7 @@ def times_pixel_covariance(blocks: Tensor) -> Tensor:
     return times_covariance(planes, (height, width), REFERENCE).reshape(blocks.shape)
 
 
-def _probed_model(sampling: MatrixFreeSampling, like: Tensor) -> DiagonalModel:
+def _probed_model(sampling: Sampling, like: Tensor) -> DiagonalModel:
     """Estimate each reading's variance from random images whose power falls as K's does."""
     height, width = sampling.size
     count = min(max(_PROBED_PIXELS // (height * width), _PROBES[0]), _PROBES[1])

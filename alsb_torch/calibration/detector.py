@@ -3,22 +3,21 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 
-from ..kernels.choice import choose
-from ..operators.blocks.sampling import BlockSampling
+from .. import checks
+from ..kernels.choice import Backend, choose
 from ..operators.contract import Readings
-from ..operators.holography import PART_SCALE, PartsSampling
-from ..operators.snapshot import SnapshotSampling
+from ..operators.holography import PART_SCALE
+from ..runtime.precision import convert, to_double
 from ..solvers.repair import repair
 from ..solvers.units import Calibration
 from .complex_image import misfit, noise_in_finest_readings, peak_magnitude
 from .masks import MaskReadings
 from .runs.search import Faults, survey_run
 from .sketch import Levels, Sketch, levels
-from .snapshot import SnapshotReadings
 from .whole_image import WholeReadings
 
 # White is so many times the start's highlights: the start is blurred, and too low a white does more
@@ -26,6 +25,7 @@ from .whole_image import WholeReadings
 _HEADROOM = 1.25
 _PEDESTAL = 0.5  # of its span: a picture that lies this far above zero has another black
 _FLAT = 1e-6  # contrast below this share of the brightness is rounding error
+_EXTREME = 2**40  # a picture this far above or below 1 has squares that float32 can hardly hold
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,6 +72,7 @@ class Survey:
 
 
 UsualWhite = Callable[[Levels, Calibration], float | None]
+Scaled = TypeVar("Scaled", Known, Calibration)
 
 
 @torch.no_grad()
@@ -82,18 +83,36 @@ def survey(
 
     ``usual_white`` may name a white that fits the picture's levels; that is then taken as a bound.
     """
-    kernels = choose(backend, readings.y.new_empty(0, dtype=torch.float32))
-    if readings.sampling.is_complex:
-        return _survey_complex(readings, known, backend)
+    sampling, y = readings
+    kernels = choose(backend, y.new_empty(0, dtype=torch.float32))
+    scale = checks.finite("y", y) / sampling.gain
+    if scale and not 1 / _EXTREME < scale < _EXTREME:
+        moderate = Readings(sampling, convert(to_double(y) / scale, y))
+        found = survey(moderate, _rescaled(known, scale, 1.0), backend)
+        return replace(found, calibration=_rescaled(found.calibration, 1.0, scale))
+    if sampling.signal.is_complex:
+        return _survey_complex(readings, known, kernels)
+    return _survey_real(readings, known, kernels, usual_white)
+
+
+def _rescaled(levels: Scaled, old: float, new: float) -> Scaled:
+    """Return a copy in which each level that is given is divided by ``old``, and times ``new``."""
+    names = {"black", "white", "noise_std", "offset", "most_noise"}
+    given = {name: value for name, value in vars(levels).items() if name in names and value}
+    return replace(levels, **{name: value / old * new for name, value in given.items()})
+
+
+def _survey_real(
+    readings: Readings, known: Known, kernels: Backend, usual_white: UsualWhite | None = None
+) -> Survey:
+    """Calibrate the readings of real images."""
     seeks_picture = None in (known.white, known.offset, known.sign)
-    has_masks = isinstance(readings.sampling, BlockSampling)
+    has_masks = readings.sampling.masks is not None
     needs_model = known.checks or (has_masks and (seeks_picture or known.noise_std is None))
     run = survey_run(readings, Faults(known.lag, known.left_out, known.drift), needs_model)
 
-    source: MaskReadings | SnapshotReadings | WholeReadings
-    if isinstance(readings.sampling, SnapshotSampling):
-        source = SnapshotReadings(readings, readings.sampling.masks, known.offset or 0.0, kernels)
-    elif has_masks and run.model is not None:
+    source: MaskReadings | WholeReadings
+    if has_masks and run.model is not None:
         source = MaskReadings(readings, run, known.offset, kernels)
     else:
         source = WholeReadings(repair(readings, run.faults), known.offset, kernels)
@@ -101,9 +120,10 @@ def survey(
     if known.white is None or known.offset is None or known.sign is None:
         found = _survey_picture(source.sketch(), known, usual_white)
     else:
-        black = known.black or 0.0
-        offset = known.offset or 0.0
-        found = Survey(Calibration(black=black, white=known.white, offset=offset, sign=known.sign))
+        stated = Calibration(
+            black=known.black or 0.0, white=known.white, offset=known.offset, sign=known.sign
+        )
+        found = Survey(stated)
 
     noise_std = known.noise_std
     if noise_std is None:
@@ -120,17 +140,16 @@ def survey(
     return replace(found, calibration=units, explained=run.explained)
 
 
-def _survey_complex(readings: Readings, known: Known, backend: str) -> Survey:
+def _survey_complex(readings: Readings, known: Known, kernels: Backend) -> Survey:
     """Calibrate the readings of complex images: a run's faults, white, and the noise."""
-    sampling, y = readings
-    kernels = choose(backend, y.new_empty(0, dtype=torch.float32))
+    parts = readings.sampling.parts(readings.y)
     found = Survey(Calibration())
     noise_std = known.noise_std
-    if isinstance(sampling, PartsSampling):
+    if parts is not None:
         # Each part is a real picture, with values of both signs.
         of_part = None if noise_std is None else noise_std / PART_SCALE
         known_of_parts = replace(known, white=None, noise_std=of_part, offset=0.0, sign=1)
-        found = survey(sampling.parts(y), known_of_parts, backend)
+        found = _survey_real(parts, known_of_parts, kernels)
         if noise_std is None:
             noise_std = found.calibration.noise_std * PART_SCALE
     sound = repair(readings, found.calibration)
@@ -149,12 +168,12 @@ def _survey_picture(rough: Sketch, known: Known, usual_white: UsualWhite | None)
     seen = Levels(*(value + rough.level for value in levels(rough.image, blur=3)))
     sign = known.sign
     if sign is None:
-        sign = -1 if seen.low < 0 and _is_light(_negated(seen)) else 1
+        sign = -1 if seen.low < 0 and _is_positive(_negated(seen)) else 1
     if sign < 0:
         seen = _negated(seen)
     units = Calibration(offset=rough.offset, sign=sign)
     white = known.white
-    if white is None and usual_white is not None and not known.black and _is_light(seen):
+    if white is None and usual_white is not None and not known.black and _is_positive(seen):
         white = usual_white(seen, units)
     if white is not None:
         units = replace(units, black=known.black or 0.0, white=white)
@@ -164,11 +183,14 @@ def _survey_picture(rough: Sketch, known: Known, usual_white: UsualWhite | None)
             white = black + 1
         units = replace(units, black=black, white=white, bounded=False)
     return Survey(
-        units, sees_level=rough.sees_level, sees_offset=rough.sees_offset, sees_sign=_is_light(seen)
+        units,
+        sees_level=rough.sees_level,
+        sees_offset=rough.sees_offset,
+        sees_sign=_is_positive(seen),
     )
 
 
-def _is_light(seen: Levels) -> bool:
+def _is_positive(seen: Levels) -> bool:
     """Tell whether a picture is positive, but for the overshoot of an estimate."""
     return seen.low >= -0.3 * seen.high and seen.mostly_low >= -0.08 * seen.high
 
@@ -186,6 +208,6 @@ def _range(seen: Levels, black: float | None) -> tuple[float, float]:
             black = min(seen.low, 0.0)
         return black, max(seen.high, 0.0)
     if black is None:
-        begins_at_zero = _is_light(seen) and seen.low < _PEDESTAL * span
+        begins_at_zero = _is_positive(seen) and seen.low < _PEDESTAL * span
         black = 0.0 if begins_at_zero else seen.low
     return black, black + _HEADROOM * (seen.high - black)

@@ -2,21 +2,26 @@
 
 from torch import Tensor
 
-from ..operators.blocks import BlockCS
 from ..operators.contract import Operator
-from ..operators.hadamard import HadamardCS
 from ..solvers.units import Calibration
 from .sketch import Levels, levels
 
 USUAL_WHITES = (1.0, 255.0, 65535.0)
-# All of these are shares of a usual white. A start that reaches this is taken to be bounded by it,
+_PATTERNS = 8  # the first so many show whether all have two values
+
+# A rough picture is taken to be bounded by a usual white if it reaches this share of it,
 _BRIGHT = 0.6
-_COMPUTED_OVERSHOOT = 0.5  # unless it passes it by this much,
-_DETECTED_OVERSHOOT = 0.02  # or by this much behind a detector
-_HALF = 0.51  # a result that spans this much keeps its brightness,
-_DIM = 0.25  # and so does a computed one that reaches this,
-_SLACK = 0.25  # unless it passes white by this much,
-_CLAMPED_SLACK = 0.03  # or by this much in spite of a clamp
+# and passes it by no more than this share. A detector's gain is anything, so it must come closer.
+_COMPUTED_OVERSHOOT = 0.5
+_DETECTED_OVERSHOOT = 0.02
+
+# A result keeps its brightness if it spans this share of a usual white,
+_HALF = 0.51
+_DIM = 0.25  # or if it is computed and reaches this share.
+# It may pass black and white by this share: less if the method clamps.
+_SLACK = 0.25
+_CLAMPED_SLACK = 0.03
+
 _HIGHLIGHTS = 0.15  # of a picture's span: the room for those too small to count in it
 
 
@@ -25,9 +30,10 @@ def _came_through_a_detector(op: Operator, units: Calibration) -> bool:
 
     A detector's gain is anything, so only computed readings have cause to be in usual units.
     """
-    is_two_valued = isinstance(op, HadamardCS)
-    if isinstance(op, BlockCS):
-        is_two_valued = bool(((op.phi == op.phi.min()) | (op.phi == op.phi.max())).all())
+    is_two_valued = False
+    if op.run_length:
+        patterns = op.patterns(stop=_PATTERNS)
+        is_two_valued = bool(((patterns == patterns.min()) | (patterns == patterns.max())).all())
     return is_two_valued or bool(units.offset) or units.sign < 0
 
 

@@ -1,107 +1,93 @@
-"""Judging a setting without the true image: by readings that its recovery has not seen."""
+"""Judging a setting without the true image: by readings that its recovery has not seen.
 
-import math
-from dataclasses import replace
+A :class:`Fold` holds some readings out, and scores any estimate that was made from the others.
+"""
+
+from collections.abc import Callable
+from functools import partial
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
-from ..config import Config
-from ..kernels.choice import Backend
-from ..operators.contract import HELD_OUT, Readings
-from ..solvers.bounds import UNBOUNDED, Bounds
-from ..solvers.problem import Problem
-from ..solvers.run import Run
-from ..solvers.stages import list_stages
+from ..operators.contract import Readings, Sampling
+from ..operators.noise import white_noise
 
-MOST_FOLDS = 3  # a small image is tried so often, each time with other readings held out
-_ENOUGH_HELD_OUT = 1100  # readings, to compare levels of noise
-_CHANCE = 0.28  # over the root of their number: by which two log mean squared errors differ anyway
+HELD_OUT = 8  # one reading in so many
+PROBES = 3  # images of noise, over which each reading's response is summed
 
-# The recovery by which settings are compared. It need only rank them, so it is short and coarse.
-_SHORT_RECOVERY = Config(
-    iterations=10,
-    sigma=(16.0, 8.0),
-    sigma_slope=1.5,
-    by_texture=False,
-    relaxation=1.0,
-    momentum=0.0,
-    average=0.4,
-    stride=3,
-    coarse=0.0,
-    atoms=128,
-    cautious=False,
-)
-# A dictionary that learns turns rounding errors into differences as large as those between levels
-# of noise, so those are tried with a fixed one.
-_STEADY_RECOVERY = replace(_SHORT_RECOVERY, dictionary="dct")
+_GOLDEN_SECTION = (5**0.5 - 1) / 2
+_BLUR = 7  # pixels: the side of the box that makes a probe smooth
+_DEAD = 1e-10  # of the strongest reading's energy: one with less measures nothing
+_FINE_SHARE = 0.6  # of the live readings may be held out: those that see least of a smooth image
+
+Filter = Callable[[Tensor], Tensor]
 
 
 class Fold:
-    """One fold of a cross-validation: short recoveries from most readings, scored on the others."""
+    """One fold of a cross-validation. Folds count from 0, and hold out different readings.
 
-    def __init__(
-        self,
-        readings: Readings,
-        noise_std: float,
-        backend: Backend,
-        *,
-        number: int,
-        config: Config = _SHORT_RECOVERY,
-    ) -> None:
-        kept, self._held_out = readings.sampling.split(readings.y, number)
-        self._stages = list_stages(config)
-        self._problem = Problem.pose(kept, noise_std, backend, stage=self._stages[0])
+    Attributes:
+        held: the indices of the readings that are held out, along y's last axis.
+        kept: the others, from which an estimate may be made.
+    """
 
-    def recover(self, bounds: Bounds) -> Tensor:
-        """Return the images, within these bounds."""
-        return Run(self._problem, self._stages, bounds=bounds).finish()
+    def __init__(self, readings: Readings, number: int) -> None:
+        sampling, y = readings
+        self._readings = readings
+        if sampling.masks is None:
+            self.held = _fine_readings(sampling, y, number)
+        else:
+            self.held = _scattered_masks(sampling.masks, number).to(y.device)
+        is_kept = torch.ones(y.shape[-1], dtype=torch.bool, device=y.device)
+        (rows,) = is_kept.index_fill(0, self.held, False).nonzero(as_tuple=True)
+        self.kept = Readings(sampling.select(rows), y.index_select(-1, rows))
 
     def squared_errors(self, images: Tensor) -> Tensor:
-        """Return the images' squared errors on the held-out readings, ``(batch, count)``."""
-        sampling, y = self._held_out
-        return (y - sampling.measure(images)).flatten(1).square()
+        """Return the images' squared errors on the held-out readings, ``(batch, ..., held)``."""
+        sampling, y = self._readings
+        return (y - sampling.measure(images)).index_select(-1, self.held).square()
 
 
-class NoiseTrials:
-    """Tries levels of noise on the held-out readings of one image in [0, 1]."""
+def _scattered_masks(masks: Tensor, fold: int) -> Tensor:
+    """Return the indices of the masks that are held out in every block.
 
-    def __init__(self, readings: Readings, backend: Backend, most_folds: int = MOST_FOLDS) -> None:
-        self._readings = readings
-        self._backend = backend
-        held_out = readings.y.numel() / HELD_OUT
-        self._fold_count = min(most_folds, math.ceil(_ENOUGH_HELD_OUT / held_out))
-        self._chance = _CHANCE / min(self._fold_count * held_out, _ENOUGH_HELD_OUT) ** 0.5
-        self._errors: dict[float, float] = {}
+    They are chosen by the rank of ``index · golden section mod 1``, which has no period that a
+    structured Φ might share.
+    """
+    indices = torch.arange(len(masks), dtype=torch.float64, device="cpu")
+    ranks = (indices * _GOLDEN_SECTION % 1).argsort().argsort()
+    is_held = ranks % HELD_OUT == HELD_OUT - 1 - fold
+    brightest = masks.flatten(1).sum(1).abs().argmax().cpu()
+    is_held[brightest] = False  # it may be alone in seeing the mean
+    return is_held.nonzero()[:, 0]
 
-    def error(self, noise_std: float) -> float:
-        """Return the root mean square error on held-out readings, if this noise is assumed.
 
-        Over blocks it is the geometric mean, or texture would hide what noise does to smooth ones.
-        """
-        if noise_std not in self._errors:
-            blocks = math.prod(self._readings.y.shape[:-1])
-            squares = []
-            for number in range(self._fold_count):
-                fold = Fold(
-                    self._readings, noise_std, self._backend, number=number, config=_STEADY_RECOVERY
-                )
-                squares.append(fold.squared_errors(fold.recover(UNBOUNDED)).view(blocks, -1))
-            errors = torch.cat(squares, 1).mean(1).sqrt().nan_to_num()  # none may be held out
-            errors = errors.clamp(min=1e-6 * self._readings.sampling.gain)
-            self._errors[noise_std] = float(errors.log().mean().exp())
-        return self._errors[noise_std]
+def _fine_readings(sampling: Sampling, like: Tensor, fold: int) -> Tensor:
+    """Return the indices of some random readings, all of fine detail.
 
-    def consensus(self, levels: list[float]) -> float:
-        """Return the mean of the levels, each weighted by how likely it is to predict best.
+    Coarse ones are never held out, since the error in one of them would outweigh all others.
+    """
+    blur = partial(F.avg_pool2d, kernel_size=_BLUR, stride=1, padding=_BLUR // 2)
+    live = finest_first(sampling, like, blur)
+    fine = live[: int(_FINE_SHARE * len(live))]
+    shuffled = fine[white_noise((len(fine),), like).argsort()]
+    count = len(live) // HELD_OUT
+    return shuffled[fold * count : (fold + 1) * count]
 
-        They are tried in their order, until one is so much worse that those after it need no try.
-        """
-        scores = {}
-        for level in levels:
-            scores[level] = 2 * math.log(self.error(level)) / self._chance
-            if scores[level] > min(scores.values()) + 3:
-                break
-        best = min(scores.values())
-        weights = {level: math.exp(best - score) for level, score in scores.items()}
-        return sum(level * weight for level, weight in weights.items()) / sum(weights.values())
+
+def finest_first(sampling: Sampling, like: Tensor, blur: Filter) -> Tensor:
+    """Return the indices of the readings that measure anything, in order of their coarseness.
+
+    That is the energy of a reading's response to blurred noise, over that to white noise.
+    """
+    energies = [probe_energies(sampling, like, blur, seed) for seed in range(PROBES)]
+    of_white, of_blurred = torch.stack(energies).sum(0)
+    (live,) = (of_white > _DEAD * of_white.max()).nonzero(as_tuple=True)
+    return live[(of_blurred[live] / of_white[live]).argsort()]
+
+
+def probe_energies(sampling: Sampling, like: Tensor, blur: Filter, seed: int) -> Tensor:
+    """Return ``(2, M)``: the squared responses to white noise, and to the same noise blurred."""
+    white = white_noise((sampling.channels, *sampling.size), like, seed)
+    return torch.cat([sampling.measure(white), sampling.measure(blur(white))]).square()

@@ -9,19 +9,21 @@ import torch
 from torch import Tensor
 
 from ..kernels.choice import Backend
+from ..operators.blocks.excerpts import excerpt, inner_grid
 from ..operators.blocks.layout import from_blocks
-from ..operators.blocks.sampling import BlockSampling
-from ..operators.contract import HELD_OUT, Readings
+from ..operators.blocks.sampling import whole_blocks
+from ..operators.contract import Readings
 from ..runtime.precision import to_double
 from ..solvers.repair import flags, paired, repair, with_steady_lamp
 from ..solvers.units import Calibration, flat_response, normalise
 from .covariances import times_pixel_covariance
-from .holdout import NoiseTrials
+from .holdout import HELD_OUT
 from .model import DenseModel, Regression
 from .noise_floor import LEAST_NOISE, likeliest_noise
 from .runs.evidence import rounding
 from .runs.search import RunSurvey
 from .sketch import BLIND, Sketch, root_mean_square
+from .trials import NoiseTrials
 
 _BRIGHTNESS = 0  # the places of two free terms
 _OFFSET = 1
@@ -35,20 +37,18 @@ class MaskReadings:
 
     Args:
         offset: None is to be found, and is 0 unless it is plain to see.
-
-    Attributes:
-        offset: in the readings' units.
     """
 
     def __init__(
         self, readings: Readings, run: RunSurvey, offset: float | None, backend: Backend
     ) -> None:
         sampling, y = readings
-        assert isinstance(sampling, BlockSampling) and isinstance(run.model, DenseModel)
+        assert sampling.masks is not None and isinstance(run.model, DenseModel)
         self._readings = readings
         self._faults = run.faults
         self._backend = backend
         self._sampling = sampling
+        self._inner_grid = inner_grid(sampling.masks, sampling.size)
         self._model = run.model
         self._hypothesis = run.hypothesis
         count = y.shape[-1]
@@ -62,7 +62,7 @@ class MaskReadings:
         self._sees_offset = self._offset_is_visible()
         if offset is None:
             offset = sampling.gain * self._find_offset() if self._sees_offset else 0.0
-        self.offset = offset
+        self._offset = offset
         self._y = self._y - offset / sampling.gain
 
     def sketch(self) -> Sketch:
@@ -71,7 +71,7 @@ class MaskReadings:
         # With the common level gone, the padding is no larger a step than those in the picture.
         level = float(self._brightness(self._regress(self._inner_blocks())).mean())
         flat = self._model.brightness
-        if self._y.shape[1:3] != sampling.inner_grid:
+        if self._y.shape[1:3] != self._inner_grid:
             flat = flat_response(sampling, self._y) / sampling.gain
         fit = self._regress(self._y - level * flat)
 
@@ -85,7 +85,7 @@ class MaskReadings:
         return Sketch(
             image=images[:, : sampling.size[0], : sampling.size[1]],
             level=level,
-            offset=self.offset,
+            offset=self._offset,
             sees_level=self._sees_level,
             sees_offset=self._sees_offset,
         )
@@ -101,7 +101,7 @@ class MaskReadings:
         if noise < LEAST_NOISE:
             return 0.0
         noise_std = noise * self._sampling.gain
-        if math.prod(self._sampling.inner_grid) >= _ENOUGH_BLOCKS:
+        if math.prod(self._inner_grid) >= _ENOUGH_BLOCKS:
             noise_std = self._try_less_noise(noise_std, units)
         return noise_std * units.data_range
 
@@ -112,13 +112,15 @@ class MaskReadings:
         block camera, this earns 0.1 to 0.3 dB.
         """
         sampling, y = normalise(repair(self._readings, self._faults), units)
-        middle = sampling.excerpt(y[len(y) // 2, None].float(), _TRIED_PIXELS, [(0.5, 0.5)])
-        trials = NoiseTrials(middle, self._backend, most_folds=1)
+        assert sampling.masks is not None
+        of_one_image = y[len(y) // 2, None].float()
+        middle = excerpt(sampling.masks, sampling.size, of_one_image, _TRIED_PIXELS, [(0.5, 0.5)])
+        trials = NoiseTrials(whole_blocks(sampling.masks, middle), self._backend, most_folds=1)
         return trials.consensus([noise_std, noise_std / 2])
 
     def _inner_blocks(self) -> Tensor:
         """Return the readings of the blocks that do not reach into the padding."""
-        rows, columns = self._sampling.inner_grid
+        rows, columns = self._inner_grid
         return self._y[:, :rows, :columns]
 
     def _regress(self, y: Tensor, has_offset: bool = False) -> Regression:

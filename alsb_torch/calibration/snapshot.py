@@ -10,11 +10,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..kernels.choice import Backend
 from ..operators.contract import Readings
-from ..runtime.precision import to_double
-from ..solvers.units import Calibration
-from .sketch import Sketch, sketch
+from ..runtime.precision import to_double, working_dtype
 
 _SIDE = 8  # of a square, unless there are too many frames for that
 _PIXELS_A_TERM = 4  # at least, in the fit of a square
@@ -24,23 +21,17 @@ _ROUNDS = 8  # of the fit of the exposures
 _TINY = 1e-30
 
 
-class SnapshotReadings:
-    """Shots ``(batch, H · W)`` behind ``(T, H, W)`` masks. An offset is not sought."""
+def is_snapshot(readings: Readings) -> bool:
+    """Tell whether these are shots ``(batch, H · W)`` of clips: one reading for each pixel."""
+    sampling, y = readings
+    return sampling.signal.family == "video" and y.shape[-1] == math.prod(sampling.size)
 
-    def __init__(self, readings: Readings, masks: Tensor, offset: float, backend: Backend) -> None:
-        self._readings = readings
-        self._masks = masks
-        self._offset = offset
-        self._backend = backend
 
-    def sketch(self) -> Sketch:
-        """Return the linear start."""
-        return sketch(self._readings, self._offset, self._backend)
-
-    def noise_std(self, units: Calibration) -> float:
-        """Return the noise in the readings' units."""
-        shots = self._readings.y.unflatten(1, self._masks.shape[1:])
-        return calm_noise(to_double(shots) - units.offset, self._masks)
+def snapshot_noise(readings: Readings, offset: float) -> float:
+    """Return the noise of shots, in their units."""
+    sampling, y = readings
+    masks = sampling.spread(torch.ones_like(y[:1], dtype=working_dtype(y)))
+    return calm_noise(to_double(y).unflatten(1, sampling.size) - offset, masks)
 
 
 def calm_noise(shots: Tensor, masks: Tensor) -> float:

@@ -1,18 +1,20 @@
 """The offset, a rough picture and the noise, for an operator that has no matrix to factor.
 
 The noise is that in the calm parts of the linear start. If the operator spreads texture everywhere,
-that is only a bound, and cross-validation chooses below it.
+that is only a bound, and cross-validation chooses below it. ``snapshot.py`` finds that of shots.
 """
 
 import math
 
 from ..kernels.choice import Backend
-from ..operators.contract import HELD_OUT, Readings
+from ..operators.contract import Readings
 from ..solvers.units import Calibration, normalise
 from .calm_parts import noise_in_calm_parts
-from .holdout import NoiseTrials
+from .holdout import HELD_OUT
 from .noise_floor import LEAST_NOISE
 from .sketch import Sketch, sketch
+from .snapshot import is_snapshot, snapshot_noise
+from .trials import NoiseTrials
 
 _SHARES_OF_BOUND = (0.0, 0.4, 0.6, 0.8, 1.0)  # the levels to try
 _ENOUGH_PIXELS = 2**20  # of a batch, to judge by
@@ -22,12 +24,12 @@ class WholeReadings:
     """Readings ``(batch, M)`` whose faults are taken out.
 
     Args:
-        offset: None is to be found, and is 0 unless it is plain to see.
+        offset: None is to be found, and is 0 unless it is plain to see. A snapshot has none.
     """
 
     def __init__(self, readings: Readings, offset: float | None, backend: Backend) -> None:
         self._readings = readings
-        self._offset = offset
+        self._offset = 0.0 if offset is None and is_snapshot(readings) else offset
         self._backend = backend
 
     def sketch(self) -> Sketch:
@@ -36,6 +38,8 @@ class WholeReadings:
 
     def noise_std(self, units: Calibration) -> float:
         """Return the noise in the readings' units; 0 if it is too weak to matter."""
+        if is_snapshot(self._readings):
+            return snapshot_noise(self._readings, units.offset)
         sampling, y = normalise(self._readings, units)
         if y.shape[-1] < HELD_OUT:
             return 0.0

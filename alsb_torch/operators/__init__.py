@@ -3,7 +3,8 @@
 - ``contract.py`` says what the rest of the package may ask of an operator. Read it first.
 - ``whole.py`` meets that contract for any pair of functions A and Aᵀ, by way of ``matrix_free/``.
   ``scrambled.py``, ``hadamard.py``, ``fourier.py``, ``kspace.py``, ``pixels.py``, ``snapshot.py``
-  and ``linear.py`` each give such a pair. ``coils.py`` finds the maps for ``kspace.py``.
+  and ``linear.py`` each give such a pair. ``masks.py`` is the base of those that take a mask, and
+  ``coils.py`` finds the maps for ``kspace.py``.
 - ``holography.py`` lets any real operator take complex images.
 - ``blocks/`` meets it for one matrix on every block, which it factors.
 

@@ -67,7 +67,7 @@ def espirit(kspace: Tensor, mask: Tensor) -> Tensor:
         )
     peak = float(middle.abs().max())
     kernels = convert(_projection_kernels(middle / peak), kspace)
-    guess = _smooth_coil_images(kspace / peak, min(middle.shape[1:]))
+    guess = _smooth_coil_images(convert(to_double(kspace) / peak, kspace), min(middle.shape[1:]))
     maps = _leading_eigenvectors(kernels, guess)
 
     strongest = torch.linalg.svd(middle.flatten(1), full_matrices=False).U[:, 0]

@@ -19,7 +19,6 @@ them from A and Aᵀ.
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from torch import Tensor, nn
@@ -32,8 +31,6 @@ from ..signals.grey import GREY
 
 Size = tuple[int, int]  # height and width
 
-# :meth:`Sampling.split` holds out one reading in so many.
-HELD_OUT = 8
 # The root mean square error of a first estimate, for images in [0, 1]. A projection weighs it
 # against noise of standard deviation n by the ridge λ = (n / ROUGH_ERROR)². The baselines use that
 # ridge. ALSB's loop has its own, and asks for the n that gives it (``solvers/data.py``).
@@ -70,6 +67,11 @@ class Operator(nn.Module, ABC):
         """
 
     @property
+    def signal(self) -> Signal:
+        """The kind of signal that its images hold."""
+        return GREY
+
+    @property
     def run_length(self) -> int | None:
         """The number of its patterns, if they are shown one after another along y's last axis.
 
@@ -77,10 +79,14 @@ class Operator(nn.Module, ABC):
         """
         return None
 
+    def patterns(self, start: int = 0, stop: int | None = None) -> Tensor:
+        """Return the patterns ``start:stop`` of an operator that has a ``run_length``."""
+        raise ValueError(f"a {type(self).__name__} shows no patterns one after another")
+
     @property
     def joint(self) -> bool:
         """Whether it measures the channels of ``(..., 3, H, W)`` together."""
-        return getattr(self, "channels", 1) == 3
+        return getattr(self, "channels", 1) == 3 and self.signal.frames == 1
 
     def has_real_readings(self, like: Tensor) -> bool:
         """Tell whether a real image gives a real y. If so, a complex y stands for a complex image.
@@ -88,9 +94,6 @@ class Operator(nn.Module, ABC):
         ``like`` has the dtype and the device of the data, for an operator that must be tried.
         """
         return True
-
-    def review(self, y: Tensor) -> None:
-        """Warn if no image could have given this y, which ``bind`` has accepted."""
 
     def describe(self) -> dict[str, Any]:
         """Return the keyword arguments that make this operator again: numbers, text and tensors.
@@ -106,22 +109,24 @@ class Sampling(ABC):
     Attributes:
         size: ``(H, W)``.
         channels: how many consecutive images are measured together, and share one entry of y.
-        is_complex: whether those are the real and the imaginary part of a complex image.
-        family: which settings the presets stand for; see ``config.resolve``.
-        window: the size of an area whose mean even a rough estimate gets right, such as a block.
-        is_blockwise: whether each reading sees one such area only.
-        is_light: whether its work on a small image is too little to share between threads.
+        signal: the kind of signal that they hold.
+        masks: ``(M, h, w)`` or ``(M, 3, h, w)``, if these measure every block of the image.
         run_length: as its operator's.
+        needs_threads: whether its products take long enough to share between threads, even on a
+            small image.
     """
 
     size: Size
-    channels: int = 1
-    is_complex = False
-    family = "picture"
-    window: Size
-    is_blockwise = False
-    is_light = True
-    run_length: int | None = None
+    channels: int
+    signal: Signal
+    masks: Tensor | None = None
+    run_length: int | None
+    needs_threads: bool
+
+    @property
+    def family(self) -> str:
+        """That of its signal."""
+        return self.signal.family
 
     @property
     @abstractmethod
@@ -142,47 +147,30 @@ class Sampling(ABC):
         """Return ``A images`` as ``(batch, ...)``, with the images' dtype and device."""
 
     @abstractmethod
+    def spread(self, y: Tensor) -> Tensor:
+        """Return ``Aᵀ y`` as ``(batch · channels, H, W)``."""
+
+    @abstractmethod
     def project(self, y: Tensor, noise_std: float, backend: Backend) -> "Projection":
         """Prepare to fit images in [0, 1] to ``y``, whose noise has this standard deviation."""
 
     @abstractmethod
-    def split(self, y: Tensor, fold: int) -> tuple["Readings", "Readings"]:
-        """Return the readings to recover from, and those held out to test the result.
-
-        About one in ``HELD_OUT`` is held out. Folds count from 0, and hold out different ones.
-        """
-
-    @abstractmethod
-    def select(self, rows: Tensor, ignored: Tensor) -> "Sampling":
-        """Return the sampling ``(I − UUᵀ) A[rows]``, which is blind to some shapes in time.
+    def select(self, rows: Tensor, ignored: Tensor | None = None) -> "Sampling":
+        """Return the sampling ``(I − UUᵀ) A[rows]``, of some readings, less some shapes in time.
 
         Args:
-            rows: the indices of the readings that are kept, on the CPU.
+            rows: the indices of the readings that are kept, along y's last axis.
             ignored: U, ``(len(rows), k)`` in float64 on the CPU, with orthonormal columns or none.
+                A repaired run has one. Without it, the readings that go must be of fine detail.
         """
 
     def near(self, like: Tensor) -> "Sampling":
         """Return this sampling with its tables on the device where work on ``like`` is done."""
         return self
 
-    def excerpt(self, y: Tensor, pixels: int, places: Sequence[tuple[float, float]]) -> "Readings":
-        """Return the readings of a part of each image, on which settings can be tried cheaply.
-
-        If every reading sees the whole image, as is assumed here, that is all of them.
-
-        Args:
-            y: ``(batch, ...)``.
-            pixels: about how many the part has.
-            places: for each image, the part's middle as shares of the height and the width.
-        """
-        return Readings(self, y)
-
-    def independent(self, y: Tensor, noise_std: float, backend: Backend) -> "Readings":
-        """Return equivalent readings through orthonormal rows, or these if that is not cheap.
-
-        Readings that are then held out are no combination of those that are kept.
-        """
-        return Readings(self, y)
+    def parts(self, y: Tensor) -> "Readings | None":
+        """Return the readings of a complex image as those of two real ones, if they separate."""
+        return None
 
 
 class Readings(NamedTuple):
@@ -197,15 +185,11 @@ class Projection(ABC):
 
     Attributes:
         subrate: linearly independent readings per pixel.
-        redundancy: readings for each independent one, unless the sampling's gain allows for them.
-        signal: the kind of signal that the images hold.
         is_ill_conditioned: whether A measures some directions far more weakly than others, and
             :meth:`correction` is slow and rough. A loop then uses :meth:`refine`.
     """
 
     subrate: float
-    redundancy: float = 1.0
-    signal: Signal = GREY
     is_ill_conditioned = False
 
     @abstractmethod
@@ -226,6 +210,15 @@ class Projection(ABC):
     def refine(self, image: Tensor, ridge: float, guess: Tensor) -> Tensor:
         """Return the correction for this λ, as far as a few steps from a ``guess`` of it get."""
         raise NotImplementedError("only an ill-conditioned projection takes such steps")
+
+
+def local_window(sampling: Sampling) -> Size:
+    """Return the size of an area whose mean even a rough estimate gets right.
+
+    That is a block, or as much as a usual block, but no more than the image.
+    """
+    height, width = (32, 32) if sampling.masks is None else sampling.masks.shape[-2:]
+    return min(height, sampling.size[0]), min(width, sampling.size[1])
 
 
 def without(values: Tensor, basis: Tensor) -> Tensor:

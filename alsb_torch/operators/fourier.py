@@ -7,17 +7,18 @@ import torch
 from torch import Tensor
 
 from .. import checks
-from .masks import checked_mask
-from .whole import WholeImage, as_complex, as_real
+from .contract import Readings, Size
+from .masks import Masked, _index_again, take  # noqa: F401 (older pickles name the hook here)
+from .whole import as_complex, as_real, leading_axes
 
 _LOWEST = torch.arange(-4, 5, device="cpu")  # frequencies along each axis
 _SAMPLES = 4096  # coefficients that are enough to judge the noise by
-# A complex image shows by an asymmetry at the lowest frequencies of so many times the usual one,
-_ABOVE_NOISE = 5
-_HARMLESS_ASYMMETRY = 0.02  # and more than this share of the coefficients
+# An asymmetry at the lowest frequencies shows a complex image if it exceeds both of these.
+_ABOVE_NOISE = 5  # times the usual asymmetry
+_HARMLESS_ASYMMETRY = 0.02  # of the coefficients there
 
 
-class FourierCS(WholeImage):
+class FourierCS(Masked):
     """``y = mask · fft2(x, norm="ortho")``, complex and ``(..., H, W)``, for a real x.
 
     The mask is unshifted: the zero frequency is at ``[0, 0]``. Noise is measured by the root mean
@@ -29,23 +30,20 @@ class FourierCS(WholeImage):
     """
 
     kind = "fourier"
-    mask: Tensor  # (H, W), boolean
-    picks: Tensor  # the flat indices of the coefficients that it takes
 
     def __init__(self, mask: Tensor) -> None:
-        mask = checked_mask(mask)
-        _warn_if_shifted(mask)
-        super().__init__((mask.shape[0], mask.shape[1]))
-        self.register_buffer("mask", mask)
-        self._index()
-        if mask[0, 0]:  # with the mean measured, zero filling is as good a start as a smoothed one
+        super().__init__(mask)
+        if self.mask[0, 0]:  # with the mean measured, zero filling is as good a start as any
             self.smoothing = 0
-        self.register_load_state_dict_post_hook(_index_again)
+        elif self.mask[self.size[0] // 2, self.size[1] // 2]:
+            checks.warn(
+                "the mask holds the middle but not [0, 0], so it looks shifted, and the image's "
+                "mean is not measured. If so, pass torch.fft.ifftshift(mask), and shift y alike"
+            )
 
     @property
-    def subrate(self) -> float:
-        """The share of the coefficients that the mask takes."""
-        return len(self.picks) / math.prod(self.size)
+    def count(self) -> int:  # type: ignore[override]
+        return 2 * len(self.picks)
 
     def has_real_readings(self, like: Tensor) -> bool:
         return False
@@ -60,20 +58,18 @@ class FourierCS(WholeImage):
 
     def pack(self, readings: Tensor) -> Tensor:
         """Return the complex spectra ``(batch, H, W)``, with zeros outside the mask."""
-        picked = as_complex(readings)
-        spectra = picked.new_zeros(len(picked), math.prod(self.size))
-        spectra.index_copy_(1, self.picks, picked)
-        return spectra.unflatten(1, self.size)
+        return self._fill(as_complex(readings), self.picks)
 
     def unpack(self, y: Tensor) -> tuple[Tensor, tuple[int, ...]]:
-        if not y.is_complex() or tuple(y.shape[-2:]) != self.size:
-            raise ValueError(
-                f"y must be complex, of shape (..., {self.size[0]}, {self.size[1]}); got {y.dtype} "
-                f"of shape {tuple(y.shape)}"
-            )
-        return self._pick(y.reshape(-1, *self.size)), y.shape[:-2]
+        leading = leading_axes(y, self.size, "complex")
+        return self._pick(y.reshape(-1, *self.size)), leading
 
-    def review(self, y: Tensor) -> None:
+    def bind(self, y: Tensor, size: Size | None) -> tuple[Readings, tuple[int, ...]]:
+        bound = super().bind(y, size)
+        self._warn_if_asymmetric(checks.as_tensor("y", y, complex_too=True))
+        return bound
+
+    def _warn_if_asymmetric(self, y: Tensor) -> None:
         """Warn if y lacks the symmetry ``y(−k) = conj y(k)`` of a real image's spectrum.
 
         Noise breaks it alike at all frequencies. A phase breaks it most where y is strongest.
@@ -109,25 +105,4 @@ class FourierCS(WholeImage):
 
     def _pick(self, spectra: Tensor) -> Tensor:
         """Return what the mask takes of complex ``(batch, H, W)``, as real ``(batch, count)``."""
-        picked = spectra.flatten(1).index_select(1, self.picks)
-        return as_real(picked).flatten(1)
-
-    def _index(self) -> None:
-        """Set ``picks`` and ``count`` from the mask."""
-        self.register_buffer("picks", self.mask.flatten().nonzero()[:, 0], persistent=False)
-        self.count = 2 * len(self.picks)
-
-
-def _index_again(op: FourierCS, _: object) -> None:
-    """Follow a mask that ``load_state_dict`` has changed. Pickles refer to this by its name."""
-    op._index()
-
-
-def _warn_if_shifted(mask: Tensor) -> None:
-    """Warn if a boolean mask seems to have its zero frequency in the middle."""
-    height, width = mask.shape
-    if mask[height // 2, width // 2] and not mask[0, 0]:
-        checks.warn(
-            "the mask holds the middle but not [0, 0], so it looks shifted, and the image's "
-            "mean is not measured. If so, pass torch.fft.ifftshift(mask), and shift y alike"
-        )
+        return as_real(take(spectra, self.picks)).flatten(1)

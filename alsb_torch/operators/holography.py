@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..kernels.choice import Backend
-from ..signals.complex import COMPLEX
+from ..signals.complex import Complex
 from .contract import Projection, Readings, Sampling, Size
 
 Bind = Callable[[Tensor, Size | None], tuple[Readings, tuple[int, ...]]]
@@ -39,14 +39,13 @@ class PartsSampling(Sampling):
     """
 
     channels = 2
-    is_complex = True
+    signal = Complex(family="picture")  # a hologram is no scan, and takes a picture's presets
 
     def __init__(self, real: Sampling) -> None:
         self.real = real
         self.size = real.size
-        self.window = real.window
-        self.is_blockwise = real.is_blockwise
-        self.is_light = real.is_light
+        self.masks = real.masks
+        self.needs_threads = real.needs_threads
         self.run_length = real.run_length
 
     def parts(self, y: Tensor) -> Readings:
@@ -64,22 +63,14 @@ class PartsSampling(Sampling):
     def measure(self, images: Tensor) -> Tensor:
         return self.real.measure(images).unflatten(0, (-1, 2)) * PART_SCALE
 
+    def spread(self, y: Tensor) -> Tensor:
+        return self.real.spread(y.flatten(0, 1) * PART_SCALE)
+
     def project(self, y: Tensor, noise_std: float, backend: Backend) -> Projection:
-        projection = self.real.project(self.parts(y).y, noise_std / PART_SCALE, backend)
-        projection.signal = COMPLEX
-        return projection
+        return self.real.project(self.parts(y).y, noise_std / PART_SCALE, backend)
 
-    def split(self, y: Tensor, fold: int) -> tuple[Readings, Readings]:
-        kept, held = self.real.split(self.parts(y).y, fold)
-        return _paired(kept), _paired(held)
-
-    def select(self, rows: Tensor, ignored: Tensor) -> "PartsSampling":
+    def select(self, rows: Tensor, ignored: Tensor | None = None) -> "PartsSampling":
         return PartsSampling(self.real.select(rows, ignored))
 
     def near(self, like: Tensor) -> "PartsSampling":
         return PartsSampling(self.real.near(like))
-
-
-def _paired(parts: Readings) -> Readings:
-    """Undo :meth:`PartsSampling.parts`."""
-    return Readings(PartsSampling(parts.sampling), parts.y.unflatten(0, (-1, 2)) * PART_SCALE)

@@ -1,6 +1,5 @@
 """MRI as a scanner measures it: a complex image, through one coil or several."""
 
-import math
 from typing import cast
 
 import torch
@@ -12,15 +11,15 @@ from ..signals.complex import COMPLEX, from_parts, to_parts
 from ..signals.contract import Signal
 from .coils import NoCalibrationError, espirit
 from .contract import Projection
-from .masks import checked_mask
+from .masks import Masked, _index_again, take  # noqa: F401 (older pickles name the hook here)
 from .matrix_free.projection import MatrixFreeProjection
 from .matrix_free.sampling import MatrixFreeSampling
-from .whole import WholeImage, as_complex, as_real
+from .whole import as_complex, as_real, leading_axes
 
 _PLANE = (-2, -1)
 
 
-class KSpaceCS(WholeImage):
+class KSpaceCS(Masked):
     """``y = mask · F(maps · x)``, from complex ``(..., H, W)`` to ``(..., coils, H, W)``.
 
     F is the centred, orthonormal Fourier transform of BART and fastMRI: the zero frequency and the
@@ -39,23 +38,21 @@ class KSpaceCS(WholeImage):
 
     channels = 2
     smoothing = 2  # the low frequencies are measured, so these steps mainly find the scale
-    mask: Tensor  # (H, W), boolean
-    picks: Tensor  # the flat indices of the samples that it takes, in an unshifted spectrum
-    places: Tensor  # and of the same samples in a centred one
+    places: Tensor  # ``picks`` are in an unshifted spectrum; these are the same in a centred one
     # The maps with their origin at [0, 0], as (coils, H, W, 2). A complex buffer would lose its
     # imaginary part in ``op.to(torch.float64)``.
     shifted_maps: Tensor | None
 
     def __init__(self, mask: Tensor, maps: Tensor | None = None) -> None:
-        mask = checked_mask(mask)
-        _warn_if_unshifted(mask)
-        super().__init__((mask.shape[0], mask.shape[1]))
-        self.register_buffer("mask", mask)
+        super().__init__(mask)
+        if self.mask[0, 0] and not self.mask[self.size[0] // 2, self.size[1] // 2]:
+            checks.warn(
+                "the mask holds [0, 0] but not the middle, so it looks unshifted, and the image's "
+                "mean is not measured. If so, pass torch.fft.fftshift(mask), and shift y alike"
+            )
         if maps is not None:
-            maps = torch.view_as_real(torch.fft.ifftshift(_checked_maps(maps, mask), _PLANE))
+            maps = torch.view_as_real(torch.fft.ifftshift(_checked_maps(maps, self.mask), _PLANE))
         self.register_buffer("shifted_maps", maps)
-        self._index()
-        self.register_load_state_dict_post_hook(_index_again)
 
     @classmethod
     def from_kspace(cls, kspace: Tensor) -> "KSpaceCS":
@@ -99,9 +96,8 @@ class KSpaceCS(WholeImage):
         return COMPLEX
 
     @property
-    def subrate(self) -> float:
-        """The share of k-space that the mask takes."""
-        return len(self.picks) / math.prod(self.size)
+    def count(self) -> int:  # type: ignore[override]
+        return 2 * self.coils * len(self.picks)
 
     def has_real_readings(self, like: Tensor) -> bool:
         return False
@@ -110,32 +106,28 @@ class KSpaceCS(WholeImage):
         coil_images = torch.fft.ifftshift(from_parts(images), _PLANE)[:, None]
         if self.shifted_maps is not None:
             coil_images = coil_images * torch.view_as_complex(self.shifted_maps)
-        return _take(torch.fft.fft2(coil_images, norm="ortho"), self.picks)
+        return as_real(take(torch.fft.fft2(coil_images, norm="ortho"), self.picks)).flatten(1)
 
     def spread(self, readings: Tensor) -> Tensor:
-        # ``_fill`` divides by the √2 of ``as_real``, whereas the adjoint multiplies by it.
-        coil_images = torch.fft.ifft2(self._fill(2 * readings, self.picks), norm="ortho")
+        # ``_on_grid`` divides by the √2 of ``as_real``, whereas the adjoint multiplies by it.
+        coil_images = torch.fft.ifft2(self._on_grid(2 * readings, self.picks), norm="ortho")
         if self.shifted_maps is not None:
             coil_images = coil_images * torch.view_as_complex(self.shifted_maps).conj()
         return to_parts(torch.fft.fftshift(coil_images.sum(1), _PLANE))
 
     def pack(self, readings: Tensor) -> Tensor:
         """Return centred k-space ``(batch, coils, H, W)``, with zeros outside the mask."""
-        return self._fill(readings, self.places)
+        return self._on_grid(readings, self.places)
 
     def unpack(self, y: Tensor) -> tuple[Tensor, tuple[int, ...]]:
         shape = (self.coils, *self.size)
         if self.coils == 1 and y.ndim == 2:
             y = y[None]
-        if not y.is_complex() or tuple(y.shape[-3:]) != shape:
-            message = (
-                f"y must be complex, of shape (..., {', '.join(map(str, shape))}); got {y.dtype} "
-                f"of shape {tuple(y.shape)}"
-            )
-            if self.coils == 1 and y.is_complex() and tuple(y.shape[-2:]) == self.size:
-                message += ". Several coils need maps, and a batch of one coil y[..., None, :, :]"
-            raise ValueError(message)
-        return _take(y.reshape(-1, *shape), self.places), y.shape[:-3]
+        hint = ""
+        if self.coils == 1 and y.is_complex() and y.shape[-2:] == self.size:
+            hint = ". Several coils need maps, and a batch of one coil y[..., None, :, :]"
+        leading = leading_axes(y, shape, "complex", hint=hint)
+        return as_real(take(y.reshape(-1, *shape), self.places)).flatten(1), leading
 
     def extra_repr(self) -> str:
         return f"size={self.size}, coils={self.coils}, subrate={self.subrate:.3g}"
@@ -145,21 +137,17 @@ class KSpaceCS(WholeImage):
             return super()._projection(sampling, y, noise_std)
         return KSpaceProjection(cast(KSpaceCS, self.near(y)), sampling, y, noise_std)
 
-    def _fill(self, readings: Tensor, indices: Tensor) -> Tensor:
-        """Undo :func:`_take`, with zeros for the other samples."""
-        samples = as_complex(readings).unflatten(1, (self.coils, -1))
-        spectra = samples.new_zeros(len(samples), self.coils, math.prod(self.size))
-        spectra.index_copy_(2, indices, samples)
-        return spectra.unflatten(2, self.size)
+    def _on_grid(self, readings: Tensor, indices: Tensor) -> Tensor:
+        """Return real ``(batch, count)`` as complex ``(batch, coils, H, W)``, at these indices."""
+        return self._fill(as_complex(readings).unflatten(1, (self.coils, -1)), indices)
 
     def _index(self) -> None:
-        """Set ``picks``, ``places`` and ``count`` from the mask."""
+        """Set ``picks`` and ``places`` from the mask."""
         picks = torch.fft.ifftshift(self.mask).flatten().nonzero()[:, 0]
         centred = torch.arange(self.mask.numel(), device=picks.device).view(self.size)
         places = torch.fft.ifftshift(centred).flatten()[picks]
         self.register_buffer("picks", picks, persistent=False)
         self.register_buffer("places", places, persistent=False)
-        self.count = 2 * self.coils * len(picks)
 
 
 class KSpaceProjection(MatrixFreeProjection):
@@ -172,8 +160,8 @@ class KSpaceProjection(MatrixFreeProjection):
     def __init__(
         self, op: KSpaceCS, sampling: MatrixFreeSampling, y: Tensor, noise_std: float
     ) -> None:
-        super().__init__(sampling, y, noise_std)
-        spectra = op._fill(y / self._gain, op.picks)
+        super().__init__(sampling, y, noise_std, sampling.conditioning.steps, sampling.start_steps)
+        spectra = op._on_grid(y / self._gain, op.picks)
         maps = op.maps
         if maps is None:
             maps = torch.ones_like(spectra[0])
@@ -201,18 +189,6 @@ class KSpaceProjection(MatrixFreeProjection):
         return torch.view_as_real(coil_images).movedim(-1, 1).sum(2).flatten(0, 1)
 
 
-def _take(spectra: Tensor, indices: Tensor) -> Tensor:
-    """Return ``(batch, coils, H, W)`` at these flat indices, as real ``(batch, count)``."""
-    flat = spectra.flatten(2)
-    samples = flat.gather(2, indices.expand(*flat.shape[:2], -1))  # index_select is far slower
-    return as_real(samples).flatten(1)
-
-
-def _index_again(op: KSpaceCS, _: object) -> None:
-    """Follow a mask that ``load_state_dict`` has changed. Pickles refer to this by its name."""
-    op._index()
-
-
 def _checked_maps(maps: Tensor, mask: Tensor) -> Tensor:
     """Return a user's maps as complex numbers on the mask's device, if they have its size."""
     maps = checks.as_tensor("maps", maps, complex_too=True)
@@ -225,13 +201,3 @@ def _checked_maps(maps: Tensor, mask: Tensor) -> Tensor:
     if not checks.finite("maps", as_real(maps)) and not maps.is_meta:
         raise ValueError("maps must see something, got all zeros")
     return maps
-
-
-def _warn_if_unshifted(mask: Tensor) -> None:
-    """Warn if a boolean mask seems to have its zero frequency at ``[0, 0]``."""
-    height, width = mask.shape
-    if mask[0, 0] and not mask[height // 2, width // 2]:
-        checks.warn(
-            "the mask holds [0, 0] but not the middle, so it looks unshifted, and the image's mean "
-            "is not measured. If so, pass torch.fft.fftshift(mask), and shift y alike"
-        )

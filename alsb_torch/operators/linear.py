@@ -14,7 +14,7 @@ from ..signals.contract import Signal
 from ..signals.grey import GREY
 from .contract import Size
 from .noise import white_noise
-from .whole import WholeImage, as_complex, as_real
+from .whole import WholeImage, as_complex, as_real, leading_axes
 
 Function = Callable[[Tensor], Tensor]
 
@@ -47,7 +47,7 @@ class LinearCS(WholeImage):
     torch.Size([2, 4, 6])
     """
 
-    is_light = False
+    needs_threads = True
     complex = False  # for those that were pickled without it
 
     def __init__(
@@ -107,19 +107,9 @@ class LinearCS(WholeImage):
 
     def unpack(self, y: Tensor) -> tuple[Tensor, tuple[int, ...]]:
         shape = self._y_shape
-        leading_axes = max(y.ndim - len(shape), 0)
-        if self._found.is_complex:
-            numbers = "complex"
-            dtype_fits = y.is_complex()
-        else:
-            numbers = "floating-point"
-            dtype_fits = y.is_floating_point()
-        if not dtype_fits or y.shape[leading_axes:] != shape:
-            raise ValueError(
-                f"y must be {numbers} and end in the shape {shape}, as forward gives it; got "
-                f"{y.dtype} of shape {tuple(y.shape)}"
-            )
-        return as_real(y).reshape(-1, self.count), y.shape[:leading_axes]
+        numbers = "complex" if self._found.is_complex else "floating-point"
+        leading = leading_axes(y, shape, numbers, hint=". It must be as forward gives it")
+        return as_real(y).reshape(-1, self.count), leading
 
     def extra_repr(self) -> str:
         return f"size={self.size}"

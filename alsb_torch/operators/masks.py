@@ -1,11 +1,58 @@
-"""Checking a mask that says which pixels, or which frequencies, are measured."""
+"""The base class of operators that take some entries of a grid: pixels, or frequencies."""
+
+import math
 
 from torch import Tensor
 
 from .. import checks
+from .whole import WholeImage
 
 
-def checked_mask(mask: Tensor) -> Tensor:
+class Masked(WholeImage):
+    """Measures where an ``(H, W)`` mask is not zero. Its y is the whole grid, with zeros elsewhere.
+
+    Attributes:
+        mask: ``(H, W)``, boolean.
+        picks: the flat indices of the entries that it takes.
+    """
+
+    mask: Tensor
+    picks: Tensor
+
+    def __init__(self, mask: Tensor) -> None:
+        mask = _checked_mask(mask)
+        super().__init__((mask.shape[0], mask.shape[1]))
+        self.register_buffer("mask", mask)
+        self._index()
+        self.register_load_state_dict_post_hook(_index_again)
+
+    @property
+    def subrate(self) -> float:
+        """The share of the grid that the mask takes."""
+        return len(self.picks) / math.prod(self.size)
+
+    def _index(self) -> None:
+        """Set ``picks`` from the mask."""
+        self.register_buffer("picks", self.mask.flatten().nonzero()[:, 0], persistent=False)
+
+    def _fill(self, values: Tensor, indices: Tensor) -> Tensor:
+        """Undo :func:`take`, with zeros for the other entries."""
+        grids = values.new_zeros(*values.shape[:-1], math.prod(self.size))
+        return grids.index_copy_(-1, indices, values).unflatten(-1, self.size)
+
+
+def take(grids: Tensor, indices: Tensor) -> Tensor:
+    """Return ``(..., H, W)`` at these flat indices, as ``(..., len(indices))``."""
+    flat = grids.flatten(-2)
+    return flat.gather(-1, indices.expand(*flat.shape[:-1], -1))  # index_select is far slower
+
+
+def _index_again(op: Masked, _: object) -> None:
+    """Follow a mask that ``load_state_dict`` has changed."""
+    op._index()
+
+
+def _checked_mask(mask: Tensor) -> Tensor:
     """Return a user's ``(H, W)`` mask of 0 and one other value as booleans."""
     mask = checks.as_tensor("mask", mask).detach()
     if mask.ndim != 2 or mask.is_complex() or not mask.any():

@@ -1,6 +1,5 @@
 """Snapshot compressive imaging: a camera sums several frames, each behind its own mask."""
 
-from functools import cached_property
 from typing import Any
 
 import torch
@@ -9,13 +8,13 @@ from torch import Tensor
 
 from .. import checks
 from ..priors.texture import blur
-from ..runtime.precision import convert, working_dtype
+from ..runtime.precision import convert
 from ..signals.contract import Signal
 from ..signals.video import Video
-from .contract import ROUGH_ERROR, Projection, Readings, Size
+from .contract import ROUGH_ERROR, Projection, Sampling
 from .matrix_free.conditioning import Conditioning
 from .matrix_free.sampling import MatrixFreeSampling
-from .whole import WholeImage
+from .whole import WholeImage, leading_axes
 
 _CLOSED = 1e-8  # of the mean energy of the masks: a pixel with less is not measured
 # A miss of more than so many times the noise pulls no harder (Huber's loss). A real camera's masks
@@ -52,10 +51,6 @@ class SnapshotCS(WholeImage):
     def signal(self) -> Signal:
         return Video(self.channels)
 
-    @property
-    def joint(self) -> bool:
-        return False
-
     def measure(self, images: Tensor) -> Tensor:
         return _measure(convert(self.masks, images), images)
 
@@ -66,17 +61,8 @@ class SnapshotCS(WholeImage):
         return readings.unflatten(1, self.size)
 
     def unpack(self, y: Tensor) -> tuple[Tensor, tuple[int, ...]]:
-        if not y.is_floating_point() or tuple(y.shape[-2:]) != self.size:
-            raise ValueError(
-                f"y must be floating-point, of shape (..., {self.size[0]}, {self.size[1]}) as the "
-                f"masks; got {y.dtype} of shape {tuple(y.shape)}"
-            )
-        return y.reshape(-1, self.count), y.shape[:-2]
-
-    def bind(self, y: Tensor, size: Size | None) -> tuple[Readings, tuple[int, ...]]:
-        _, readings, leading = self._check_and_unpack(checks.as_tensor("y", y), size)
-        masks = convert(self.masks, readings.new_empty(0, dtype=working_dtype(readings)))
-        return Readings(SnapshotSampling(masks, like=readings), readings), leading
+        leading = leading_axes(y, self.size, "floating-point", hint=". The masks set its size")
+        return y.reshape(-1, self.count), leading
 
     def describe(self) -> dict[str, Any]:
         return {"masks": self.masks.detach()}
@@ -88,32 +74,19 @@ class SnapshotCS(WholeImage):
     def _image_shape(self) -> tuple[int, ...]:
         return (self.channels, *self.size)
 
-
-class SnapshotSampling(MatrixFreeSampling):
-    """The masks on clips ``(batch · T, H, W)``, with shots ``(batch, H · W)``."""
-
-    def __init__(self, masks: Tensor, like: Tensor) -> None:
-        super().__init__(
-            measure=lambda images: _measure(convert(masks, images), images),
-            spread=lambda readings: _spread(convert(masks, readings), readings),
-            size=(masks.shape[1], masks.shape[2]),
-            like=like,
-            channels=len(masks),
-            signal=Video(len(masks)),
-            projection=SnapshotProjection,
-        )
-        self.masks = masks
-
-    @cached_property
-    def conditioning(self) -> Conditioning:
+    def _conditioning(self, like: Tensor) -> Conditioning:
         """``AAᵀ`` is diagonal, and holds each pixel's sum of squared masks."""
-        if self.masks.is_meta:
+        if like.is_meta:
             return Conditioning(subrate=1 / self.channels, gain=1.0, steps=2)
-        peak = float(self.masks.detach().abs().max())
-        energies = (self.masks.detach() / peak).square().sum(0)
+        masks = convert(self.masks.detach(), like)
+        peak = float(masks.abs().max())
+        energies = (masks / peak).square().sum(0)
         open_share = float((energies > _CLOSED * energies.mean()).float().mean())
         gain = peak * (float(energies.mean()) / open_share) ** 0.5
         return Conditioning(subrate=open_share / self.channels, gain=gain, steps=2)
+
+    def _projection(self, sampling: MatrixFreeSampling, y: Tensor, noise_std: float) -> Projection:
+        return SnapshotProjection(self.masks, sampling, y, noise_std)
 
 
 class SnapshotProjection(Projection):
@@ -121,10 +94,9 @@ class SnapshotProjection(Projection):
 
     is_ill_conditioned = True  # a pixel behind dark masks is measured weakly
 
-    def __init__(self, sampling: SnapshotSampling, y: Tensor, noise_std: float) -> None:
-        self.subrate = sampling.conditioning.subrate
-        self.signal = sampling.signal
-        self._masks = convert(sampling.masks, y) / sampling.gain
+    def __init__(self, masks: Tensor, sampling: Sampling, y: Tensor, noise_std: float) -> None:
+        self.subrate = sampling.readings_per_pixel
+        self._masks = convert(masks, y) / sampling.gain
         self._y = y / sampling.gain
         self._energies = self._masks.square().sum(0).flatten()
         self._noise = noise_std / sampling.gain

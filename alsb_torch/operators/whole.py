@@ -11,13 +11,11 @@ from .. import checks
 from ..runtime.compiling import opaque
 from ..runtime.precision import no_autocast, working_dtype
 from ..signals.complex import from_parts, to_parts
-from ..signals.contract import Signal
-from ..signals.grey import GREY
 from .contract import Operator, Projection, Readings, Size
 from .holography import by_parts
-from .matrix_free.conditioning import Conditioning
-from .matrix_free.projection import START_STEPS, MatrixFreeProjection
-from .matrix_free.sampling import MatrixFreeSampling
+from .matrix_free.conditioning import Conditioning, probe
+from .matrix_free.projection import START_STEPS
+from .matrix_free.sampling import MatrixFreeSampling, by_conjugate_gradients
 
 
 class WholeImage(Operator):
@@ -64,14 +62,14 @@ class WholeImage(Operator):
         orthonormal: whether ``AAᵀ = I`` is known, which saves probing the operator.
         smoothing: the steps of conjugate gradients that make the start smooth. With 0 the start is
             the adjoint, which is as good if the low frequencies are measured directly.
-        is_light: as a ``Sampling``'s.
+        needs_threads: as a ``Sampling``'s.
     """
 
     count: int
     channels = 1
     orthonormal = False
     smoothing = START_STEPS
-    is_light = True
+    needs_threads = False
 
     def __init__(self, size: Size) -> None:
         super().__init__()
@@ -88,11 +86,6 @@ class WholeImage(Operator):
         """Apply Aᵀ, the exact adjoint of :meth:`measure`."""
 
     # What it may define.
-
-    @property
-    def signal(self) -> Signal:
-        """The kind of signal that its images hold."""
-        return GREY
 
     def pack(self, readings: Tensor) -> Tensor:
         """Turn ``(batch, count)`` into y as users see it, ``(batch, ...)``.
@@ -173,35 +166,33 @@ class WholeImage(Operator):
     def bind(self, y: Tensor, size: Size | None) -> tuple[Readings, tuple[int, ...]]:
         y = checks.as_tensor("y", y, complex_too=True)
         op, readings, leading = self._check_and_unpack(y, size)
-        conditioning = None
-        if self.orthonormal:
-            conditioning = Conditioning(subrate=self.subrate, gain=1.0, steps=0)
-
-        # Calibration works in float32 and in float64, whatever the dtype of y.
-        def measure(images: Tensor) -> Tensor:
-            return op._with_buffers_for(images).measure(images)
-
-        def spread(readings: Tensor) -> Tensor:
-            return op._with_buffers_for(readings).spread(readings)
-
+        like = readings.new_empty(0, dtype=working_dtype(readings))
         sampling = MatrixFreeSampling(
-            measure,
-            spread,
+            # Calibration works in float32 and in float64, whatever the dtype of y.
+            forward=lambda images: op._with_buffers_for(images).measure(images),
+            adjoint=lambda values: op._with_buffers_for(values).spread(values),
+            count=readings.shape[1],
+            like=like,
+            find_conditioning=lambda: op._conditioning(like),
+            start_steps=self.smoothing,
+            make_projection=op._projection,
             size=self.size,
-            like=readings,
             channels=self.channels,
             signal=self.signal,
-            conditioning=conditioning,
-            start_steps=self.smoothing,
-            projection=op._projection,
-            is_light=self.is_light,
             run_length=self.run_length,
+            needs_threads=self.needs_threads,
         )
         return Readings(sampling, readings), leading
 
+    def _conditioning(self, like: Tensor) -> Conditioning:
+        """Return the summary of its singular values. An operator may know it without a probe."""
+        if self.orthonormal:
+            return Conditioning(subrate=self.subrate, gain=1.0, steps=0, is_orthonormal=True)
+        return probe(lambda x: self.spread(self.measure(x)), (self.channels, *self.size), like)
+
     def _projection(self, sampling: MatrixFreeSampling, y: Tensor, noise_std: float) -> Projection:
         """Return what fits images to ``y``. An operator may know a shorter way to its ``AᵀA``."""
-        return MatrixFreeProjection(sampling, y, noise_std)
+        return by_conjugate_gradients(sampling, y, noise_std)
 
     def extra_repr(self) -> str:
         return f"size={self.size}, count={self.count}"
@@ -249,6 +240,27 @@ class WholeImage(Operator):
         readings, leading = op.unpack(y)
         channel_axis = self._image_shape[:-2]
         return op, readings, (*leading, *channel_axis)
+
+
+def leading_axes(y: Tensor, shape: tuple[int, ...], numbers: str, hint: str = "") -> torch.Size:
+    """Return y's axes before ``shape``, if it ends in that and holds such numbers.
+
+    Args:
+        numbers: ``"complex"``, ``"real"`` or ``"floating-point"``.
+        hint: ends the error's message.
+    """
+    count = max(y.ndim - len(shape), 0)
+    holds = {
+        "complex": y.is_complex(),
+        "real": not y.is_complex(),
+        "floating-point": y.is_floating_point(),
+    }
+    if not holds[numbers] or y.shape[count:] != shape:
+        raise ValueError(
+            f"y must be {numbers}, of shape ({', '.join(map(str, ['...', *shape]))}); got "
+            f"{y.dtype} of shape {tuple(y.shape)}{hint}"
+        )
+    return y.shape[:count]
 
 
 def as_real(y: Tensor) -> Tensor:

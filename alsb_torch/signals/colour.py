@@ -10,7 +10,8 @@ from torch import Tensor
 from .contract import Signal
 
 # The variance of each opponent colour, as a multiple of a grey picture's. The linear start and the
-# search for the noise take the colours to be correlated in this way. It earns 0.02 dB at 10 %.
+# search for the noise take the colours to be correlated in this way. At 10 % it earns 0.2 dB with
+# TV, and 0.7 dB with "auto" on clean readings.
 OPPONENT_VARIANCES = (2.7, 0.2, 0.1)
 # How much the roughness of each counts in the start of an operator without a matrix. That start is
 # what tells the colours apart behind a Bayer filter.

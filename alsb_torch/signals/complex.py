@@ -4,12 +4,12 @@ The phase of such an image is mostly smooth. Once that is taken out, nearly all 
 real part, and the imaginary part needs few measurements.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from .contract import Signal
+from .contract import ExpectedError, Signal
 
 # The smooth phase is that of the image's lowest so many frequencies along each axis, under a Hann
 # window. Taking it out earns 0.25 dB on real scans.
@@ -51,18 +51,17 @@ class Complex(Signal):
     """
 
     rotations: Tensor | None = None
+    family: str = "kspace"
     is_intensity = False
     # A scan's finest detail is mostly not recovered. Each of these earns 0.05 dB.
-    final_error = 6 / 255
-    error_in_sigmas = 1.8
-    family = "kspace"
+    expected_error = ExpectedError(final=6 / 255, per_sigma=1.8)
     is_complex = True
 
     def fitted_to(self, estimate: Tensor) -> "Complex":
         smooth = low_pass(from_parts(estimate), _PHASE_BAND)
         phase = smooth.masked_fill(smooth == 0, 1).sgn()
         entries = torch.stack([phase.real, -phase.imag, phase.imag, phase.real], 1)
-        return Complex(entries.unflatten(1, (2, 2)))
+        return replace(self, rotations=entries.unflatten(1, (2, 2)))
 
     def to_planes(self, images: Tensor) -> Tensor:
         if self.rotations is None:

@@ -1,26 +1,38 @@
 """What the solver needs to know of a kind of signal."""
 
-from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 from torch import Tensor
 
 
-class Signal(ABC):
+class ExpectedError(NamedTuple):
+    """The root mean square error of an estimate, against which the data term weighs the noise.
+
+    Attributes:
+        final: that of a finished estimate, where white is 1. Noise of this level halves its last
+            move onto the measurements.
+        per_sigma: that of a prior's estimate, as a multiple of its σ.
+        per_noise: the share of the noise that adds to both, behind an ill-conditioned operator.
+    """
+
+    final: float = 2 / 255
+    per_sigma: float = 1.5
+    per_noise: float = 0.4  # earns 0.4 dB in noisy tomography
+
+
+class Signal:
     """A change of coordinates between the operator's side and the prior's.
 
     Operators and loops hold a batch of signals as real *images* ``(batch · channels, H, W)``: the
     three colours of a picture, say, or the real and imaginary parts of a complex one, or the frames
     of a clip. Priors see *planes*, in which the same signal is sparser. The change is linear and
-    orthonormal, so white noise of level σ in the images is the same in the planes.
+    orthonormal, so white noise of level σ in the images is the same in the planes. By default
+    every image is its own plane.
 
     Attributes:
         sigma_factor: what the prior's σ is multiplied by, against that for a grey picture.
         is_intensity: whether every value lies between black and white, so that it may be clamped.
-        final_error: the root mean square error that a finished estimate is taken to have, where
-            white is 1. Noise of this level halves its last move onto the measurements.
-        error_in_sigmas: that of a prior's estimate, as a multiple of its σ. The u step of an
-            ill-conditioned operator weighs the noise against it.
-        error_in_noise: the share of the noise that adds to both errors there.
+        expected_error: how far its estimates are taken to be from the truth.
         frames: how many consecutive planes are one clip, which a prior cleans as a whole.
         family: which settings the presets stand for; see ``config.resolve``.
         is_complex: whether users hold each two images as one of complex numbers.
@@ -28,9 +40,7 @@ class Signal(ABC):
 
     sigma_factor = 1.0
     is_intensity = True
-    final_error = 2 / 255
-    error_in_sigmas = 1.5
-    error_in_noise = 0.4  # earns 0.4 dB in noisy tomography
+    expected_error = ExpectedError()
     frames = 1
     family = "picture"
     is_complex = False
@@ -47,18 +57,18 @@ class Signal(ABC):
         """Multiply each plane of the images by how much its roughness counts in a smooth start."""
         return images
 
-    @abstractmethod
     def to_planes(self, images: Tensor) -> Tensor:
         """Return the planes of ``(batch · channels, H, W)`` images. A prior cleans each alone."""
+        return images
 
-    @abstractmethod
     def to_images(self, planes: Tensor) -> Tensor:
         """Undo :meth:`to_planes`."""
+        return planes
 
-    @abstractmethod
     def pool(self, energies: Tensor) -> Tensor:
         """Turn a map of local energy for each image into one for each plane.
 
         The maps are ``(batch · channels, cells down, cells across)``. Planes that mix several
         images get the mean of their maps.
         """
+        return energies

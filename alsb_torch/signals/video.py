@@ -2,13 +2,14 @@
 
 from dataclasses import dataclass
 
-from .grey import Grey
+from .contract import ExpectedError, Signal
 
 
 @dataclass(frozen=True)
-class Video(Grey):
+class Video(Signal):
     """Every ``frames`` images are one clip. Each is its own plane, and patches span several."""
 
     frames: int = 1
-    error_in_noise = 0.0  # or the final fit brings a real camera's noise back as speckle
+    # Allowing for the noise would make the final fit bring a real camera's back as speckle.
+    expected_error = ExpectedError(per_noise=0.0)
     family = "video"

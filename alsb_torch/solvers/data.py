@@ -21,6 +21,7 @@ from torch import Tensor
 
 from ..config import STATED_SUBRATE, Schedule
 from ..operators.contract import ROUGH_ERROR, Projection, Sampling
+from ..signals.contract import Signal
 
 
 def _noise_at_prior(noise: float, subrate: float) -> float:
@@ -59,12 +60,14 @@ class DataTerm:
 
     Attributes:
         projection: the operator and its readings.
+        signal: the kind of signal that the images hold.
         noise: n, the standard deviation of each independent measurement, at a gain of 1.
         projected_noise: the n for which the projection was made, which sets its own ridge.
         removal: c, the root mean square that the prior takes from an image, as a multiple of σ.
     """
 
     projection: Projection
+    signal: Signal
     noise: float
     projected_noise: float
     removal: float = 1.0
@@ -96,7 +99,7 @@ class DataTerm:
 
         The weight μ is raised for the noise at this σ.
         """
-        ridge = mu + self._inner_ridge(self.projection.signal.error_in_sigmas * sigma)
+        ridge = mu + self._inner_ridge(self.signal.expected_error.per_sigma * sigma)
         return self.projection.refine(target, ridge, guess)
 
     def ridge(self, sigma: float) -> float:
@@ -113,7 +116,7 @@ class DataTerm:
 
     def final_fit(self, image: Tensor) -> Tensor:
         """Move a finished estimate towards the measurements, as far as their noise justifies."""
-        error = self.projection.signal.final_error
+        error = self.signal.expected_error.final
         if self.projection.is_ill_conditioned:
             ridge = self._inner_ridge(error)
             return image + self.projection.refine(image, ridge, guess=torch.zeros_like(image))
@@ -121,5 +124,5 @@ class DataTerm:
 
     def _inner_ridge(self, error: float) -> float:
         """Return ``λ = (n / e)²``, where e is this error of an estimate and a share of n."""
-        error_from_noise = self.projection.signal.error_in_noise * self.noise
+        error_from_noise = self.signal.expected_error.per_noise * self.noise
         return (self.noise / math.hypot(error, error_from_noise)) ** 2

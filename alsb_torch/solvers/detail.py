@@ -4,6 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..operators.contract import local_window
 from ..operators.noise import white_noise
 from ..priors.texture import Texture, blur, detail_above_noise
 from ..runtime.precision import convert, to_double
@@ -53,8 +54,7 @@ def measure_texture(problem: Problem, by_place: bool) -> Texture:
     weakens the first power.
     """
     start = problem.start
-    height, width = problem.readings.sampling.window
-    cell = (min(height, start.shape[1]), min(width, start.shape[2]))
+    cell = local_window(problem.readings.sampling)
     squared_misses = problem.data.correction(blur(start)).square_()
     # In float32, the last bit of a sum or a power would depend on the size of the batch.
     energies = to_double(F.avg_pool2d(squared_misses, cell, ceil_mode=True))

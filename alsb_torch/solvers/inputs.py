@@ -41,7 +41,6 @@ class Inputs:
         if self._y.is_complex() and op.has_real_readings(self._y):
             self._bind = partial(bind_parts, self._bind)
         self.readings, self.leading = self._bind(self._y, size)
-        op.review(self._y)
         self.size = self.readings.sampling.size
 
     def __len__(self) -> int:
@@ -88,7 +87,7 @@ class Inputs:
 
     def _as_given(self, batch: Tensor) -> Tensor:
         """Return a real batch as the caller's images: with y's leading axes, and maybe complex."""
-        if self.readings.sampling.is_complex:
+        if self.readings.sampling.signal.is_complex:
             batch = from_parts(batch)
         return batch.reshape(*self.leading, *self.size)
 

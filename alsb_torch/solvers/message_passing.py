@@ -124,14 +124,13 @@ class MessagePassing(Loop):
     def _block_means(self, values: Tensor) -> Tensor:
         """Replace each pixel of ``(n, H, W)`` by the mean of its block."""
         _, height, width = values.shape
-        block = (min(self.block[0], height), min(self.block[1], width))
-        means = F.avg_pool2d(values, block, ceil_mode=True)
-        spread = means[:, :, None, :, None].expand(-1, -1, block[0], -1, block[1])
+        means = F.avg_pool2d(values, self.block, ceil_mode=True)
+        spread = means[:, :, None, :, None].expand(-1, -1, self.block[0], -1, self.block[1])
         return spread.flatten(3).flatten(1, 2)[:, :height, :width]
 
 
 def _signs(data: DataTerm, like: Tensor, seed: int) -> Tensor:
     """Return random signs like ``(n, H, W)``. Each picture of a batch gets the same as if alone."""
-    channels = 3 if isinstance(data.projection.signal, JointColour) else 1
+    channels = 3 if isinstance(data.signal, JointColour) else 1
     signs = white_noise((channels, *like.shape[1:]), like, seed).sign()
     return signs.repeat(len(like) // channels, 1, 1)

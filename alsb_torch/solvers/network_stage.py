@@ -6,6 +6,7 @@ FFDNet on photographs.
 
 from dataclasses import replace
 
+from ..operators.contract import local_window
 from ..priors.network import Network, NetworkPrior, NetworkSettings
 from ..signals.colour import JointColour
 from .loops import SplitBregman
@@ -66,7 +67,7 @@ def network_stages(
     if sigma_map and suits(problem.data, problem.start):
         iterations -= _PASSING_ITERATIONS
         keep = _KEEP_OF_EACH
-        loop = MessagePassing(block=problem.readings.sampling.window)
+        loop = MessagePassing(block=local_window(problem.readings.sampling))
         passing = replace(settings, iterations=_PASSING_ITERATIONS)
         stages.append(Stage(NetworkPrior, loop, passing, keep=keep))
     bregman = replace(settings, iterations=iterations)

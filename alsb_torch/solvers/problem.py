@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .. import checks
 from ..kernels.choice import Backend
-from ..operators.contract import Readings
+from ..operators.contract import Readings, local_window
 from ..signals.complex import from_parts
 from ..signals.contract import Signal
 from .data import DataTerm, noise_to_project
@@ -61,16 +61,20 @@ class Problem:
                 noise_std / gain, sampling, stage.schedule, removal=stage.prior.removal
             )
         projection = sampling.project(y, projected_noise_std, backend)
-        gain *= projection.redundancy**0.5
+        # Several readings for each independent one average their noise down.
+        gain *= (sampling.readings_per_pixel / projection.subrate) ** 0.5
         data = DataTerm(
-            projection, noise=noise_std / gain, projected_noise=projected_noise_std / gain
+            projection,
+            sampling.signal,
+            noise=noise_std / gain,
+            projected_noise=projected_noise_std / gain,
         )
         return cls(readings, noise_std, data=data, start=projection.start(), backend=backend)
 
     @property
     def signal(self) -> Signal:
         """The kind of signal that the images hold."""
-        return self.data.projection.signal
+        return self.data.signal
 
     def check_range(self, units: Calibration) -> list[bool]:
         """Tell for each image whether it may lie in its stated range, and warn if one does not.
@@ -83,8 +87,7 @@ class Problem:
             _check_peak(start, units)
         if start.is_meta or not (units.bounded and self.signal.is_intensity):
             return [True] * len(start)
-        height, width = self.readings.sampling.window
-        window = [min(height, start.shape[1]), min(width, start.shape[2])]
+        window = local_window(self.readings.sampling)
         least_means, greatest_means = F.avg_pool2d(start, window).flatten(1).aminmax(dim=1)
         distances = torch.linalg.vector_norm(start - 0.5, dim=(1, 2)) / start[0].numel() ** 0.5
         lows, highs, spreads = torch.stack([least_means, greatest_means, distances]).tolist()

@@ -139,5 +139,5 @@ class Run:
         # then loses by a σ that follows them: 0.2 dB on a small image through a Fourier mask. The
         # groups gain more.
         has_groups = any(stage.prior is GroupPrior for stage in self._stages)
-        by_place = self._problem.readings.sampling.is_blockwise or has_groups
+        by_place = self._problem.readings.sampling.masks is not None or has_groups
         return measure_texture(self._problem, by_place)

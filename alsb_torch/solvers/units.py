@@ -100,7 +100,7 @@ def normalise(readings: Readings, units: Calibration) -> Readings:
     like = y.new_empty(0, dtype=working_dtype(y))
     if not (units.offset or units.black):
         return Readings(sampling, y.to(like.dtype) / scale)
-    if sampling.is_complex:
+    if sampling.signal.is_complex:
         raise ValueError("a complex image has no black and no offset; take an offset from y itself")
     y = to_double(y)  # what is taken away may dwarf what is left
     black_response = units.sign * units.black * flat_response(sampling, y)

@@ -6,6 +6,7 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from operator_list import OPERATORS, scene_for
 from support import SHARED, needs_data, photo, psnr, randn, read_grey, short
 
 import alsb_torch as alsb
@@ -26,6 +27,23 @@ def test_any_gain_sign_and_offset_are_found(exponent, sign, offset):
     assert 1 < found.white / gain < 1.6
     result = alsb.recover(y.float(), OP, preset="fast", data_range="auto")
     assert psnr(result / gain, X) > psnr(alsb.recover(Y, OP, preset="fast"), X) - 0.4
+
+
+@pytest.mark.parametrize("name", ["gaussian", "zigzag", "fourier", "snapshot", "coils"])
+@pytest.mark.parametrize("scale", [1e45, 1e-45, 1e200, 1e-200])
+def test_readings_beyond_single_precision_are_calibrated_like_any_others(name, scale):
+    size = 32, 32
+    op = OPERATORS[name](size)
+    x = scene_for(op, size)
+    y = op(x.to(torch.promote_types(x.dtype, torch.float64)))
+    usual = alsb.recover(y, op, size, short(), "auto", "auto")
+    scaled = alsb.recover(y * scale, op, size, short(), "auto", "auto")
+    assert psnr((scaled / scale).to(x.dtype), x) == pytest.approx(
+        psnr(usual.to(x.dtype), x), abs=0.5
+    )
+    told = alsb.calibrate(y * scale, op, size, noise_std=0.01 * scale)
+    assert told.white / scale == pytest.approx(alsb.calibrate(y, op, size).white, rel=0.01)
+    assert told.noise_std / scale == pytest.approx(0.01)
 
 
 @pytest.mark.parametrize("levels", [0, 5, 10, 20])

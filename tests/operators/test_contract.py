@@ -47,6 +47,25 @@ def test_the_adjoint_is_exact(name, down, across, leading):
 
 
 @each_operator
+def test_a_sampling_has_an_exact_adjoint_and_so_have_some_of_its_rows(name):
+    op = OPERATORS[name](SIZE)
+    (sampling, y), _ = op.bind(op(in_double(scene_for(op, SIZE))), SIZE)
+    rows = torch.arange(0, y.shape[-1], 3)
+    some = sampling.select(rows)
+    x = randn(sampling.channels, *SIZE, dtype=torch.float64)
+    torch.testing.assert_close(some.measure(x), sampling.measure(x)[..., rows])
+    for each, v in ((sampling, y), (some, y[..., rows])):
+        torch.testing.assert_close(inner(each.measure(x), v), inner(x, each.spread(v)))
+
+
+@each_operator
+def test_it_names_the_signal_of_its_sampling(name):
+    op = OPERATORS[name](SIZE)
+    (sampling, _), _ = op.bind(op(scene_for(op, SIZE)), SIZE)
+    assert op.signal == sampling.signal and op.joint == name.startswith("joint")
+
+
+@each_operator
 @pytest.mark.parametrize("preset", ["fast", "balanced", "best"])
 def test_recovery_fits_the_data_and_beats_the_start(name, preset):
     op = OPERATORS[name](SIZE)

@@ -201,10 +201,21 @@ def test_fourier_names_kspace_for_a_complex_image_only(noise):
     noises = noise * randn(*SIZE, dtype=torch.complex64)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        op.review(op(HEAD.abs()) + noises)
+        alsb.recover(op(HEAD.abs()) + noises, op, preset=short(iterations=1))
     with pytest.warns(UserWarning) as caught:
         alsb.recover(torch.fft.fft2(HEAD, norm="ortho") + noises, op, preset=short(iterations=1))
     assert "KSpaceCS" in str(caught[0].message)
+
+
+@pytest.mark.parametrize(
+    ("scale", "dtype"),
+    [(1e45, torch.complex128), (1e-45, torch.complex128), (1e-39, torch.complex64)],
+)
+def test_the_maps_do_not_depend_on_the_scale(scale, dtype):
+    y = alsb.KSpaceCS(MASK, coil_maps(4, SIZE))(HEAD).to(torch.complex128)
+    usual = alsb.KSpaceCS.from_kspace(y.to(dtype))
+    scaled = alsb.KSpaceCS.from_kspace((y * scale).to(dtype))
+    torch.testing.assert_close(scaled.maps * HEAD, usual.maps * HEAD, atol=0.01, rtol=0)
 
 
 @needs_data("kspace")

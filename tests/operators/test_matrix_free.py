@@ -5,9 +5,9 @@ import torch
 from support import randn
 
 import alsb_torch as alsb
+from alsb_torch.calibration.holdout import Fold
 from alsb_torch.operators.matrix_free.conditioning import probe
 from alsb_torch.operators.matrix_free.conjugate_gradients import solve
-from alsb_torch.operators.matrix_free.holdout import held_out_indices
 
 
 def test_systems_are_solved_apart_and_stay_solved():
@@ -32,7 +32,7 @@ def test_the_probe_finds_the_singular_values(second_gain, steps):
 
 def test_folds_hold_out_different_readings_and_spare_the_coarsest():
     op = alsb.HadamardCS((32, 32), 0.25, "zigzag")
-    y = torch.zeros(1, op.count)
-    held = torch.cat([held_out_indices(op.measure, (1, 32, 32), y, fold) for fold in range(3)])
+    readings, _ = op.bind(torch.zeros(op.count), None)
+    held = torch.cat([Fold(readings, fold).held for fold in range(3)])
     assert len(held.unique()) == len(held) == 3 * op.count // 8
     assert held.min() >= 10

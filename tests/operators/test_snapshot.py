@@ -139,7 +139,7 @@ def test_the_exposure_of_the_first_and_last_frames_is_found():
         (lambda: alsb.SnapshotCS(MASKS[:1].expand(8, -1, -1)), "differ from frame to frame"),
         (lambda: alsb.SnapshotCS(MASKS[0]), r"shape \(frames, H, W\)"),
         (lambda: alsb.SnapshotCS(0 * MASKS), "all zeros"),
-        (lambda: alsb.recover(CLIP[0, :, :-1], OP), r"48, 40\) as the masks"),
+        (lambda: alsb.recover(CLIP[0, :, :-1], OP), r"48, 40\).*The masks set"),
         (lambda: alsb.baselines.dwt(CLIP[0], OP), "dwt does not take video"),
         (lambda: alsb.baselines.cos(CLIP[0], OP), "cos does not take video"),
         (lambda: alsb.baselines.mh(CLIP[0], OP), "mh does not take video"),

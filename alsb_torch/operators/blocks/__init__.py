@@ -7,6 +7,8 @@ which ``channelwise.py`` has a quicker form for some colour masks. They rest on:
 - ``factors.py``: Φ with its rows made orthonormal;
 - ``covariance.py``: the model of a block's pixels from which the start is estimated;
 - ``matrices.py``: the random Φ that are offered.
+
+``excerpts.py`` cuts out a part of the readings, for calibration.
 """
 
 import math
@@ -18,10 +20,12 @@ from torch import Tensor, nn
 from ... import checks
 from ...names import ORDERS
 from ...runtime.compiling import opaque
-from ...runtime.precision import convert, matmul
+from ...signals.colour import JOINT_COLOUR
+from ...signals.contract import Signal
+from ...signals.grey import GREY
 from ..contract import Operator, Readings, Size, budget
 from ..holography import by_parts
-from .layout import block_grid, from_blocks, part_colours
+from .layout import block_grid
 from .matrices import designed_matrix, gaussian_matrices
 from .sampling import BlockSampling
 
@@ -91,8 +95,15 @@ class BlockCS(Operator):
         return self.phi.shape[1] if self.phi.ndim == 4 else 1
 
     @property
+    def signal(self) -> Signal:
+        return JOINT_COLOUR if self.channels == 3 else GREY
+
+    @property
     def run_length(self) -> int:
         return len(self.phi)
+
+    def patterns(self, start: int = 0, stop: int | None = None) -> Tensor:
+        return self.masks[start:stop]
 
     @property
     def block_shape(self) -> Size:
@@ -154,15 +165,15 @@ class BlockCS(Operator):
         y = checks.as_tensor("y", y, complex_too=True)
         if y.is_complex():
             return by_parts(lambda part: self.adjoint(part, size), y)
-        y, (height, width) = self.check(y, size)
-        blocks = matmul(y, convert(self.masks.flatten(1), y))
-        if self.channels > 1:
-            blocks = part_colours(blocks)
-        return from_blocks(blocks, *self.block_shape)[..., :height, :width]
+        (sampling, batch), leading = self._as_batch(y, size)
+        return sampling.spread(batch).reshape(*leading, *sampling.size)
 
     def bind(self, y: Tensor, size: Size | None) -> tuple[Readings, tuple[int, ...]]:
-        y, size = self.check(y, size)
         _check_values(self.phi)  # training may have changed them
+        return self._as_batch(y, size)
+
+    def _as_batch(self, y: Tensor, size: Size | None) -> tuple[Readings, tuple[int, ...]]:
+        y, size = self.check(y, size)
         leading: tuple[int, ...] = y.shape[:-3]
         if self.channels > 1:
             leading = (*leading, self.channels)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...kernels.choice import Backend
 from ...runtime.precision import matmul
-from ...signals.colour import JOINT_COLOUR, OPPONENT_VARIANCES, scale_opponent
+from ...signals.colour import OPPONENT_VARIANCES, scale_opponent
 from ..contract import ROUGH_ERROR, Projection, Size
 from .factors import Basis, factor_start_system
 from .projection import BlockProjection, Region, solve_blocks
@@ -36,8 +36,6 @@ class ChannelwiseProjection(Projection):
     from :func:`rows_by_channel`.
     """
 
-    signal = JOINT_COLOUR
-
     def __init__(
         self,
         y: Tensor,
@@ -59,7 +57,6 @@ class ChannelwiseProjection(Projection):
             for channel, own_rows in enumerate(rows)
         ]
         self.subrate = sum(projection.subrate for projection in self._projections) / 3
-        self.redundancy = len(masks) / (self.subrate * masks[0].numel())
 
     def start(self) -> Tensor:
         """Return ``C Qᵀ (Q C Qᵀ + N)⁻¹ z``, with a covariance C that links the channels."""

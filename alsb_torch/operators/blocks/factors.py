@@ -114,14 +114,12 @@ class Factors:
 
     Attributes:
         subrate: the rank of Φ over its number of columns.
-        redundancy: the number of masks over that rank.
     """
 
     def __init__(self, masks: Tensor, noise_std: float, like: Tensor, backend: Backend) -> None:
-        mask_count = len(masks)
         pixels = masks[0].numel()
         self._reduction = None
-        if mask_count > pixels:
+        if len(masks) > pixels:
             self._reduction = Reduction(masks, _RIDGE, equalise=not noise_std)
             masks = self._reduction.masks
         self._masks = masks
@@ -139,7 +137,6 @@ class Factors:
         is_independent = self._noiseless_factor.diagonal() ** 2 > _INDEPENDENT * self._ridge
         rank = len(masks) if masks.is_meta else int(is_independent.sum())
         self.subrate = rank / pixels
-        self.redundancy = mask_count / rank
 
     def reduce(self, y: Tensor) -> Tensor:
         """Return the readings to which L applies: y, unless there are more masks than pixels."""

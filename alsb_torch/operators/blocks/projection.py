@@ -8,8 +8,6 @@ from torch import Tensor
 
 from ...kernels.choice import Backend
 from ...runtime.precision import convert, to_double
-from ...signals.colour import JOINT_COLOUR
-from ...signals.grey import GREY
 from ..contract import Projection, Size
 from .factors import Basis, factors, whiten
 from .layout import Cut, as_tiles, assemble, cuts, join_colours, part_colours
@@ -46,12 +44,10 @@ class BlockProjection(Projection):
     ) -> None:
         self.block_shape = (masks.shape[-2], masks.shape[-1])
         self.channels = 3 if masks.ndim == 4 else 1
-        self.signal = JOINT_COLOUR if self.channels == 3 else GREY
         self._backend = backend
 
         factored = factors(masks, noise_std, like=y, backend=backend)
         self.subrate = factored.subrate
-        self.redundancy = factored.redundancy
         reduced_y = factored.reduce(y)
         self.regions: list[Region] = []
         for cut in cuts(size, self.block_shape):

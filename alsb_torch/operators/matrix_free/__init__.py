@@ -3,5 +3,4 @@
 - ``sampling.py`` holds the pair.
 - ``projection.py`` fits images to readings, by ``conjugate_gradients.py``.
 - ``conditioning.py`` finds how many steps of those that takes, with the subrate and the gain.
-- ``holdout.py`` chooses the readings on which calibration tests a recovery.
 """

@@ -28,11 +28,18 @@ class Conditioning(NamedTuple):
         gain: their root mean square.
         steps: how many steps of conjugate gradients a projection takes. It is 0 if they are all
             equal, since the pseudo-inverse is then ``Aᵀ / gain²``.
+        is_orthonormal: whether ``AAᵀ = I`` is known, and not only probed.
     """
 
     subrate: float
     gain: float
     steps: int
+    is_orthonormal: bool = False
+
+    def of_some_rows(self, share: float) -> "Conditioning":
+        """Return the conditioning of this share of A's rows. Only orthonormal ones stay as easy."""
+        steps = 0 if self.is_orthonormal else max(self.steps, 1) + 1
+        return self._replace(subrate=self.subrate * share, steps=steps)
 
 
 @torch.no_grad()

@@ -1,16 +1,12 @@
 """Fitting images to readings with nothing but products with A and Aᵀ."""
 
 import math
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-from ..contract import ROUGH_ERROR, Projection
+from ..contract import ROUGH_ERROR, Projection, Sampling
 from .conjugate_gradients import solve
-
-if TYPE_CHECKING:
-    from .sampling import MatrixFreeSampling
 
 # The start minimises ‖y − Ax‖² + ε‖∇x‖², with ε = _SMOOTHNESS + (noise / _USUAL_SLOPE)². With
 # 30 % of the pixels it earns 0.7 dB over the adjoint, and the second term earns 0.1 dB with
@@ -24,9 +20,9 @@ START_STEPS = 16  # of conjugate gradients; each carries a value one pixel furth
 _EASY_STEPS = 9
 _EASY_STEPS_OF_COILS = 2  # of complex images: several coils are ill-conditioned, but settle sooner
 # From a good guess, a correction with the ridge λ takes ``_STEPS_AT_UNIT_RIDGE / √λ`` steps, since
-# the steps go by the root of the condition number. That earns 1.3 dB on a blur without noise,
+# the steps go by the root of the condition number. That earns 1.3 dB on a blur without noise.
 _STEPS_AT_UNIT_RIDGE = 0.4
-_LEAST_STEPS = 3  # over always taking so many
+_LEAST_STEPS = 3
 
 
 def roughness(images: Tensor) -> Tensor:
@@ -45,16 +41,22 @@ class MatrixFreeProjection(Projection):
 
     In the equations below, A, y and the noise are divided by the gain, so that no scale of the
     operator can overflow.
+
+    Args:
+        steps: those of a correction; see ``Conditioning``.
+        start_steps: those of the start. With 0, the start is the adjoint.
     """
 
-    def __init__(self, sampling: "MatrixFreeSampling", y: Tensor, noise_std: float) -> None:
-        self.subrate = sampling.conditioning.subrate
-        self.signal = sampling.signal
+    def __init__(
+        self, sampling: Sampling, y: Tensor, noise_std: float, steps: int, start_steps: int
+    ) -> None:
+        self.subrate = sampling.readings_per_pixel
         self._sampling = sampling
         self._y = y
         self._gain = sampling.gain
-        self._steps = sampling.conditioning.steps
-        easy_steps = _EASY_STEPS_OF_COILS if self.signal.is_complex else _EASY_STEPS
+        self._steps = steps
+        self._start_steps = start_steps
+        easy_steps = _EASY_STEPS_OF_COILS if sampling.signal.is_complex else _EASY_STEPS
         self.is_ill_conditioned = self._steps > easy_steps
         self._noise = noise_std / self._gain
         self._ridge = (self._noise / ROUGH_ERROR) ** 2
@@ -73,26 +75,25 @@ class MatrixFreeProjection(Projection):
         return self._solve(unsolved, ridge, steps, base=guess)
 
     def start(self) -> Tensor:
-        """Return ``Aᵀy`` if the sampling asks for no steps, or else minimise ‖y − Ax‖² + ε‖∇x‖².
+        """Return ``Aᵀy`` if it is to take no steps, or else minimise ‖y − Ax‖² + ε‖∇x‖².
 
         Unlike the estimate from a covariance, which blocks use, that is safe in float32.
         """
-        steps = self._sampling.start_steps
-        if steps == 0:
+        if self._start_steps == 0:
             return self._sampling.spread(self._y) / self._gain**2
         weight = _SMOOTHNESS + (self._noise / _USUAL_SLOPE) ** 2
 
         def system(images: Tensor) -> Tensor:
-            rough = roughness(self.signal.weigh_roughness(images))
+            rough = roughness(self._sampling.signal.weigh_roughness(images))
             return self._normal(images).add(rough, alpha=weight)
 
         # Smoothness says nothing of the mean, which would converge last, so it is fitted first.
         # A complex image has a phase, and its mean is no guess for the pixels that no coil sees.
         flat = self._flat_fit()
-        if self.signal.is_complex:
+        if self._sampling.signal.is_complex:
             flat = torch.zeros_like(flat)
         target = self._back_projected_residual(flat)
-        return solve(system, target, batch=len(self._y), steps=steps, base=flat)
+        return solve(system, target, batch=len(self._y), steps=self._start_steps, base=flat)
 
     def _solve(
         self, target: Tensor, ridge: float, steps: int, base: Tensor | None = None
@@ -120,4 +121,4 @@ class MatrixFreeProjection(Projection):
 
     def _normal(self, images: Tensor) -> Tensor:
         """Return ``AᵀA images``."""
-        return self._sampling.normal(images) / self._gain**2
+        return self._sampling.spread(self._sampling.measure(images)) / self._gain**2
