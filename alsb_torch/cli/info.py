@@ -55,14 +55,14 @@ def _run_self_checks(device: "torch.device") -> dict[str, str | None]:
     If the back end cannot be imported, every self-check fails for that reason.
     """
     from ..kernels import choice
-    from ..kernels.self_checks import SELF_CHECKS
+    from ..kernels.self_checks import USUAL_SIZES
 
     backend = choice.default(device)
     faults: dict[str, str | None] = {}
-    for kernel, check in SELF_CHECKS.items():
+    for kernel, sizes in USUAL_SIZES.items():
         try:
             if backend.has(kernel):
-                choice.self_check(backend, device, kernel, *check.usual_sizes)
+                choice.self_check(backend, device, kernel, *sizes)
                 faults[kernel] = None
         except Exception as error:
             faults[kernel] = choice.quote(error) or type(error).__name__

@@ -3,17 +3,19 @@
 A kernel that fails is *given up* on that device for the rest of the process, with one warning, and
 the reference takes its place. The whole back end is given up if it cannot be imported, if its
 pursuit fails, or if it is not guarded and one of its kernels does not compile. A kernel that
-refuses some sizes leaves those to the reference in silence.
+does not fit some sizes leaves those to the reference in silence.
 """
 
 import contextlib
 import functools
+import importlib
 import logging
+import os
 import threading
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import torch
@@ -21,20 +23,27 @@ from torch import Tensor
 
 from .. import checks
 from . import BACKENDS, BuildError, names
-from .contract import CodedImage, Codes, CodingRequest, FilteringRequest, MatchingRequest, Proposal
-from .declaration import Declaration
+from .contract import (
+    AtomUpdate,
+    CodedImage,
+    Codes,
+    CodingRequest,
+    FilteringRequest,
+    MatchingRequest,
+)
 from .patches import Signals
-from .self_checks import SELF_CHECKS, assert_agreement
+from .self_checks import compare_with_reference
 
-# Learning and coding are built on the pursuit, so a fault under its name is the whole back end's.
-_WHOLE_BACKEND = "pursuit"
+# The reference's learning and coding call a back end's pursuit,
+_BUILT_ON_PURSUIT = ("learning", "coding")
+_WHOLE_BACKEND = "pursuit"  # so a fault under its name is the whole back end's
 _LONGEST_REASON = 300  # characters of an error's message that are quoted: a compiler's is pages
 
 _lock = threading.RLock()
 # (back end, device, kernel) -> why it was given up.
 _faults: dict[tuple[str, torch.device, str], str] = {}
-# (back end, device, name of a self-check) that have passed.
-_checked: set[tuple[str, torch.device, str]] = set()
+# (back end, device, kernel, sizes) that have taken their self-check.
+_checked: set[tuple[str, torch.device, str, tuple[int, ...]]] = set()
 
 
 @dataclass(frozen=True)
@@ -46,21 +55,36 @@ class Backend:
 
     name: str
 
-    @property
-    def declaration(self) -> Declaration:
-        """Its entry in the list of back ends."""
-        for declaration in BACKENDS:
-            if declaration.name == self.name:
-                return declaration
-        raise KeyError(self.name)
+    def load(self) -> ModuleType:
+        """Import its module, and its libraries with it."""
+        return importlib.import_module(BACKENDS[self.name].module)
 
     def has(self, kernel: str) -> bool:
         """Tell whether it has a function of its own for this kernel."""
-        return kernel in self.declaration.load().functions
+        return kernel in self.load().KERNELS
 
-    def function(self, kernel: str) -> Callable[..., Any]:
-        """Return its own function for this kernel, with no self-check and no fallback."""
-        return self.declaration.load().functions[kernel]
+    def serves(self, kernel: str, device: torch.device, *sizes: int) -> bool:
+        """Tell whether its own function for a kernel can do work of these sizes on this device.
+
+        The kernel of a guarded back end takes its self-check here, at its first use.
+        """
+        if _is_given_up(self, device, kernel) or not self.has(kernel):
+            return False
+        if not BACKENDS[self.name].is_guarded:
+            return True
+        if not self.load().FITS[kernel](*sizes):
+            return False
+        case = (self.name, device, kernel, sizes)
+        with _lock:
+            if case not in _checked and device.type != "meta":  # which has no values to compare
+                _check_first_use(self, device, kernel, sizes)
+                _checked.add(case)
+        return not _is_given_up(self, device, kernel)
+
+    def for_pursuit(self, dictionary: Tensor, max_atoms: int) -> "Backend":
+        """Return itself if its pursuit serves ``(batch, atoms, d)``, and else the reference."""
+        is_served = self.serves("pursuit", dictionary.device, dictionary.shape[1], max_atoms)
+        return self if is_served else REFERENCE
 
     def _run(
         self, kernel: str, device: torch.device, sizes: tuple[int, ...], *arguments: Any
@@ -69,19 +93,20 @@ class Backend:
 
         ``sizes`` are those that decide how the kernel is compiled, as its self-check takes them.
         """
-        if self != REFERENCE and not fault(self, device, kernel, *sizes) and self.has(kernel):
+        if self != REFERENCE and self.serves(kernel, device, *sizes):
             try:
-                return self.function(kernel)(*arguments)
+                return self.load().KERNELS[kernel](*arguments)
             except torch.cuda.OutOfMemoryError:
                 raise  # the caller tries again with less
             except Exception as error:
-                if self.declaration.is_guarded:
+                if BACKENDS[self.name].is_guarded:
                     _give_up(self, device, kernel, error)
                 elif isinstance(error, BuildError):
                     _give_up(self, device, _WHOLE_BACKEND, error)
                 else:
                     raise
-        return REFERENCE.function(kernel)(*arguments)
+        options = {"pursuer": self} if kernel in _BUILT_ON_PURSUIT else {}
+        return REFERENCE.load().KERNELS[kernel](*arguments, **options)
 
     def pursue(
         self,
@@ -99,16 +124,14 @@ class Backend:
 
     def bytes_per_signal(self, dictionary: Tensor, max_atoms: int) -> int:
         """Estimate the memory that :meth:`pursue` takes for one more signal of each image."""
-        backend = for_sizes(self, dictionary, atoms=dictionary.shape[1], max_atoms=max_atoms)
-        return backend.declaration.load().bytes_per_signal(dictionary, max_atoms)
+        backend = self.for_pursuit(dictionary, max_atoms)
+        return backend.load().bytes_per_signal(dictionary, max_atoms)
 
-    def propose(self, signals: Tensor, dictionary: Tensor, tol: float, max_atoms: int) -> Proposal:
+    def learn(self, signals: Tensor, dictionary: Tensor, tol: float, max_atoms: int) -> AtomUpdate:
         """Code ``(batch, n, d)`` signals, and update the ``(batch, atoms, d)`` dictionaries."""
         _, atoms, length = dictionary.shape
         sizes = (atoms, length, max_atoms)
-        return self._run(
-            "learning", signals.device, sizes, self, signals, dictionary, tol, max_atoms
-        )
+        return self._run("learning", signals.device, sizes, signals, dictionary, tol, max_atoms)
 
     def code_patches(
         self, padded: Tensor, dictionary: Tensor, request: CodingRequest
@@ -116,12 +139,12 @@ class Backend:
         """Code the patches of ``(batch, H, W)``, add their fits up, and update the dictionaries."""
         _, atoms, length = dictionary.shape
         sizes = (atoms, length, request.max_atoms)
-        return self._run("coding", padded.device, sizes, self, padded, dictionary, request)
+        return self._run("coding", padded.device, sizes, padded, dictionary, request)
 
-    def replace_stale(self, proposal: Proposal, signals: Signals) -> Tensor:
-        """Return the proposed dictionaries, with costly signals in place of their stale atoms."""
-        _, atoms, length = proposal.dictionary.shape
-        return self._run("replacement", signals.view.device, (atoms, length), proposal, signals)
+    def replace_stale(self, update: AtomUpdate, signals: Signals) -> Tensor:
+        """Return the updated dictionaries, with costly signals in place of their stale atoms."""
+        _, atoms, length = update.dictionary.shape
+        return self._run("replacement", signals.view.device, (atoms, length), update, signals)
 
     def match(self, padded: Tensor, request: MatchingRequest) -> Tensor:
         """Return the ``(batch, rows, columns, members)`` corners of each patch's nearest patches.
@@ -155,9 +178,9 @@ REFERENCE = Backend("torch")
 
 def default(device: torch.device) -> Backend:
     """Return the back end that is made for this type of device, or else the reference."""
-    for declaration in BACKENDS:
+    for name, declaration in BACKENDS.items():
         if declaration.device == device.type:
-            return Backend(declaration.name)
+            return Backend(name)
     return REFERENCE
 
 
@@ -171,44 +194,20 @@ def choose(name: str, like: Tensor) -> Backend:
     """
     name = checks.choice("backend", name, names())
     backend = default(like.device) if name == "auto" else Backend(name)
-    declaration = backend.declaration
-    if declaration.device not in (None, like.device.type) and not declaration.is_emulated():
+    declaration = BACKENDS[backend.name]
+    is_interpreted = os.environ.get(declaration.interpreter_switch) == "1"
+    if declaration.device not in (None, like.device.type) and not is_interpreted:
         raise ValueError(f"backend {name!r} needs {declaration.device} tensors, got {like.device}")
     if like.dtype == torch.float64 and not declaration.takes_float64:
         return REFERENCE
-
-    whole_backend = (backend.name, like.device, _WHOLE_BACKEND)
-    if whole_backend not in _faults:
-        try:
-            declaration.load()
-        except Exception as error:  # a broken installation raises more than ImportError
-            _give_up(backend, like.device, _WHOLE_BACKEND, error)
-    return REFERENCE if whole_backend in _faults else backend
-
-
-def for_sizes(backend: Backend, like: Tensor, atoms: int, max_atoms: int) -> Backend:
-    """Return ``backend`` if its pursuit can take these sizes on ``like``'s device, or REFERENCE."""
-    if fault(backend, like.device, "pursuit", atoms, max_atoms):
+    if _is_given_up(backend, like.device, _WHOLE_BACKEND):
+        return REFERENCE
+    try:
+        backend.load()
+    except Exception as error:  # a broken installation raises more than ImportError
+        _give_up(backend, like.device, _WHOLE_BACKEND, error)
         return REFERENCE
     return backend
-
-
-def fault(backend: Backend, device: torch.device, kernel: str, *sizes: int) -> str | None:
-    """Return why a kernel cannot do work of these sizes on this device, or None if it can.
-
-    The kernel of a guarded back end takes its self-check here, once for each device and sizes,
-    unless an earlier process has recorded that it passed.
-    """
-    if device.type == "cuda" and device.index is None:
-        device = torch.device("cuda", torch.cuda.current_device())
-    case = (backend.name, device, _name_of_check(kernel, sizes))
-    if backend.declaration.is_guarded and case not in _checked:
-        with _lock:
-            if not _known_fault(backend, device, kernel):
-                refusal = _check_first_use(backend, device, kernel, sizes)
-                if refusal:
-                    return refusal
-    return _known_fault(backend, device, kernel)
 
 
 def self_check(backend: Backend, device: torch.device, kernel: str, *sizes: int) -> None:
@@ -222,13 +221,7 @@ def self_check(backend: Backend, device: torch.device, kernel: str, *sizes: int)
             _announce_compiling()
         with contextlib.suppress(OSError):  # the cache may be read-only
             record.unlink()
-
-    solve = SELF_CHECKS[kernel].solve
-    with torch.no_grad():
-        found = solve(backend, device, *sizes)
-        expected = solve(REFERENCE, torch.device("cpu"), *sizes)
-    assert_agreement(kernel, found, expected)
-
+    compare_with_reference(kernel, backend.load().KERNELS[kernel], device, sizes)
     if record is not None:
         with contextlib.suppress(OSError):
             record.touch()
@@ -239,18 +232,12 @@ def quote(error: Exception) -> str:
     return " ".join(str(error).split())[-_LONGEST_REASON:]
 
 
-def _name_of_check(kernel: str, sizes: tuple[int, ...]) -> str:
-    """Name a self-check. In torch's deterministic mode, a kernel may take another path."""
-    mode = "deterministic" if torch.are_deterministic_algorithms_enabled() else "plain"
-    return f"{kernel} {sizes} {mode}"
-
-
 def _record(
     backend: Backend, device: torch.device, kernel: str, sizes: tuple[int, ...]
 ) -> Path | None:
     """Return the empty file that exists if this self-check has passed, or None if none is kept."""
-    folder = backend.declaration.load().folder_of_records(device)
-    return None if folder is None else folder / _name_of_check(kernel, sizes)
+    folder = backend.load().folder_of_records(device) if BACKENDS[backend.name].is_guarded else None
+    return None if folder is None else folder / f"{kernel} {sizes}"
 
 
 @functools.cache
@@ -259,32 +246,23 @@ def _announce_compiling() -> None:
     logging.getLogger(__name__).warning("compiling the GPU kernels for their first use")
 
 
-def _known_fault(backend: Backend, device: torch.device, kernel: str) -> str | None:
-    """Return why the whole back end or this kernel was given up, or None if neither was."""
-    of_whole_backend = _faults.get((backend.name, device, _WHOLE_BACKEND))
-    return of_whole_backend or _faults.get((backend.name, device, kernel))
+def _is_given_up(backend: Backend, device: torch.device, kernel: str) -> bool:
+    """Tell whether this kernel, or its whole back end, has failed on this device."""
+    return any((backend.name, device, part) in _faults for part in (_WHOLE_BACKEND, kernel))
 
 
 def _check_first_use(
     backend: Backend, device: torch.device, kernel: str, sizes: tuple[int, ...]
-) -> str | None:
-    """Return the kernel's refusal of these sizes, or else see that it passes its self-check."""
+) -> None:
+    """Give a kernel up unless it passes its self-check, or has passed it in an earlier process."""
     try:
-        table = backend.declaration.load()
-        if kernel in table.refusals:
-            refusal = table.refusals[kernel](*sizes)
-            if refusal:
-                return refusal
-        if kernel in table.functions and device.type != "meta":  # which has no values to compare
-            record = _record(backend, device, kernel, sizes)
-            if record is None or not record.exists():
-                self_check(backend, device, kernel, *sizes)
-        _checked.add((backend.name, device, _name_of_check(kernel, sizes)))
+        record = _record(backend, device, kernel, sizes)
+        if record is None or not record.exists():
+            self_check(backend, device, kernel, *sizes)
     except torch.cuda.OutOfMemoryError:
         raise
     except Exception as error:  # a missing compiler, an old driver, anything
         _give_up(backend, device, kernel, error)
-    return None
 
 
 def _give_up(backend: Backend, device: torch.device, kernel: str, error: Exception) -> None:

@@ -51,7 +51,7 @@ class Codes:
         return dense.scatter_add_(-1, self.indices.long(), self.values)
 
 
-class Proposal(NamedTuple):
+class AtomUpdate(NamedTuple):
     """Updated dictionaries whose stale atoms are still to be replaced.
 
     Attributes:
@@ -97,14 +97,14 @@ class CodedImage(NamedTuple):
         means: ``(batch, H, W)``, the weighted mean of the fits of the patches over each pixel. It
             is D∘α, the paper's equation 5.
         weights: ``(batch, H, W)``, the sum of their weights.
-        proposal: the dictionaries, as updated from these codes.
+        update: the dictionaries, as updated from these codes.
         counts: ``(batch, patches)``, the number of atoms of each patch.
         indices: ``(batch, patches, max_atoms)``, those atoms, if ``keep_supports`` was set.
     """
 
     means: Tensor
     weights: Tensor
-    proposal: Proposal
+    update: AtomUpdate
     counts: Tensor
     indices: Tensor | None = None
 

@@ -1,23 +1,30 @@
 """Small problems on which a kernel must agree with the reference before it is trusted.
 
-Each ``_solve_*`` function runs one kernel of a back end on seeded data for two images, and returns
-the tensors to compare. Its last arguments are the kernel's *sizes*: the numbers that decide how
-the kernel is compiled, so that the build that is checked is the one that does the real work.
+Each ``_solve_*`` function runs a kernel on seeded data for two images, and returns the tensors to
+compare. Its last arguments are the kernel's *sizes*: the numbers that decide how the kernel is
+compiled, so that the build that is checked is the one that does the real work.
 """
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..runtime.precision import matmul
-from .contract import CodingRequest, FilteringRequest, Guests, MatchingRequest, Proposal, unit_atoms
+from . import reference
+from .contract import (
+    AtomUpdate,
+    CodingRequest,
+    FilteringRequest,
+    Guests,
+    MatchingRequest,
+    unit_atoms,
+)
 from .patches import PatchGrid, Signals, taper
 
-if TYPE_CHECKING:
-    from .choice import Backend
+Kernel = Callable[..., Any]
 
 _BATCH = 2  # images in each problem
 # Signals or patches of each image. On the GPU they fill several shares of the dictionary's update,
@@ -62,10 +69,9 @@ def _signals(length: int) -> Tensor:
 
 
 def _solve_pursuit(
-    backend: "Backend", device: torch.device, atoms: int, max_atoms: int
+    pursue: Kernel, device: torch.device, atoms: int, max_atoms: int
 ) -> list[Tensor]:
     """Code short signals cautiously, and long ones plainly; return their counts and their fits."""
-    pursue = backend.function("pursuit")
     results = []
     for length, cautious in ((96, True), (160, False)):
         dictionary = _dictionaries(atoms, length)
@@ -77,20 +83,18 @@ def _solve_pursuit(
 
 
 def _solve_learning(
-    backend: "Backend", device: torch.device, atoms: int, length: int, max_atoms: int
+    learn: Kernel, device: torch.device, atoms: int, length: int, max_atoms: int
 ) -> list[Tensor]:
-    """Update a dictionary from a few signals; return the parts of the proposal."""
-    propose = backend.function("learning")
+    """Update a dictionary from a few signals; return the parts of the update."""
     dictionary = _dictionaries(atoms, length).to(device)
     signals = _signals(dictionary.shape[2]).to(device)
-    return list(propose(backend, signals, dictionary, 1.0, max_atoms))
+    return list(learn(signals, dictionary, 1.0, max_atoms))
 
 
 def _solve_coding(
-    backend: "Backend", device: torch.device, atoms: int, length: int, max_atoms: int
+    code_patches: Kernel, device: torch.device, atoms: int, length: int, max_atoms: int
 ) -> list[Tensor]:
     """Code overlapping patches of a clip of noise, each to its own tolerance; return it all."""
-    code_patches = backend.function("coding")
     dictionary = _dictionaries(atoms, length).to(device)
     length = dictionary.shape[2]
     side = max(root for root in range(1, math.isqrt(length) + 1) if length % root**2 == 0)
@@ -113,29 +117,27 @@ def _solve_coding(
         taper=taper(side, 0.5, images),
         keep_supports=False,
     )
-    coded = code_patches(backend, images, dictionary, request)
-    return [coded.means, coded.weights, coded.counts, *coded.proposal]
+    coded = code_patches(images, dictionary, request)
+    return [coded.means, coded.weights, coded.counts, *coded.update]
 
 
 def _solve_replacement(
-    backend: "Backend", device: torch.device, atoms: int, length: int
+    replace_stale: Kernel, device: torch.device, atoms: int, length: int
 ) -> list[Tensor]:
     """Replace about one atom in 15 from signals, half of no cost; return the dictionaries."""
-    replace_stale = backend.function("replacement")
     dictionary = _dictionaries(atoms, length)
     stale = _noise(_BATCH, atoms) > 1.5
     cost = _noise(_BATCH, SIGNALS, seed=2).clamp(min=0)
-    proposal = Proposal(dictionary.to(device), stale.to(device), cost.to(device))
+    update = AtomUpdate(dictionary.to(device), stale.to(device), cost.to(device))
     rows = _noise(_BATCH, SIGNALS, dictionary.shape[2]).to(device)
     signals = Signals.listed(rows)._replace(centred=True)
-    return [replace_stale(proposal, signals)]
+    return [replace_stale(update, signals)]
 
 
 def _solve_matching(
-    backend: "Backend", device: torch.device, radius: int, searched_frames: int
+    match: Kernel, device: torch.device, radius: int, searched_frames: int
 ) -> list[Tensor]:
     """Match patches within their own image or clip, and a still within a smaller one too."""
-    match = backend.function("matching")
     depth = min(searched_frames, 2)
     grid = PatchGrid(
         size=(6, 3 * radius + 3),
@@ -153,9 +155,8 @@ def _solve_matching(
     return [match(images.to(device), search) for search in searches]
 
 
-def _solve_low_rank(backend: "Backend", device: torch.device, patches: int) -> list[Tensor]:
+def _solve_low_rank(filter_groups: Kernel, device: torch.device, patches: int) -> list[Tensor]:
     """Filter overlapping groups of a still, with guests, and of a clip; return the sums."""
-    filter_groups = backend.function("low_rank")
     results = []
     for frames, guest_count in ((1, patches // 3), (3, 0)):
         grid = PatchGrid((8, 8), 5, stride=3, frames=frames, depth=min(frames, 2), frame_stride=2)
@@ -177,46 +178,41 @@ def _solve_low_rank(backend: "Backend", device: torch.device, patches: int) -> l
     return results
 
 
-class SelfCheck(NamedTuple):
-    """One kernel's problem.
+SELF_CHECKS: dict[str, Callable[..., list[Tensor]]] = {
+    "pursuit": _solve_pursuit,
+    "coding": _solve_coding,
+    "learning": _solve_learning,
+    "replacement": _solve_replacement,
+    "matching": _solve_matching,
+    "low_rank": _solve_low_rank,
+}
 
-    Attributes:
-        solve: ``(backend, device, *sizes) -> tensors``.
-        usual_sizes: those of the default presets, at which ``alsb info`` checks the kernel.
-    """
-
-    solve: Callable[..., list[Tensor]]
-    usual_sizes: tuple[int, ...]
-
-
-# The sizes of the presets `balanced` and `best`.
-_ATOMS = 320
-_LENGTH = 49  # a patch of 7×7
-_MAX_ATOMS = 32
-_RADIUS = 22
-_PATCHES = 49  # of a group: 34 members and their guests
-
-SELF_CHECKS = {
-    "pursuit": SelfCheck(_solve_pursuit, (_ATOMS, _MAX_ATOMS)),
-    "coding": SelfCheck(_solve_coding, (_ATOMS, _LENGTH, _MAX_ATOMS)),
-    "learning": SelfCheck(_solve_learning, (_ATOMS, _LENGTH, _MAX_ATOMS)),
-    "replacement": SelfCheck(_solve_replacement, (_ATOMS, _LENGTH)),
-    "matching": SelfCheck(_solve_matching, (_RADIUS, 1)),
-    "low_rank": SelfCheck(_solve_low_rank, (_PATCHES,)),
+# Those of the presets `balanced` and `best`, at which ``alsb info`` checks the kernels: up to 32 of
+# 320 atoms of 7×7, a radius of 22 in one frame, and groups of 49 patches.
+USUAL_SIZES = {
+    "pursuit": (320, 32),
+    "coding": (320, 49, 32),
+    "learning": (320, 49, 32),
+    "replacement": (320, 49),
+    "matching": (22, 1),
+    "low_rank": (49,),
 }
 
 
-def assert_agreement(kernel: str, found: list[Tensor], expected: list[Tensor]) -> None:
-    """Raise a RuntimeError unless a kernel's results agree with the reference's."""
-    for ours, reference in zip(found, expected, strict=True):
-        if not _agree(ours.cpu(), reference):
-            raise RuntimeError(f"its {kernel} disagrees with the torch back end's")
+@torch.no_grad()
+def compare_with_reference(
+    name: str, kernel: Kernel, device: torch.device, sizes: tuple[int, ...]
+) -> None:
+    """Raise a RuntimeError unless a kernel gives on the device what torch gives on the CPU."""
+    solve = SELF_CHECKS[name]
+    results = solve(kernel, device, *sizes)
+    references = solve(reference.KERNELS[name], torch.device("cpu"), *sizes)
+    for found, expected in zip(results, references, strict=True):
+        if found.shape != expected.shape or not _are_close(found.cpu(), expected):
+            raise RuntimeError(f"its {name} disagrees with the torch back end's")
 
 
-def _agree(found: Tensor, expected: Tensor) -> bool:
-    """Tell whether the shapes are equal, and the values too: floats to within the tolerance."""
-    if found.shape != expected.shape:
-        return False
-    allowed = _TOLERANCE * (1 + expected.abs()) if expected.is_floating_point() else 0
-    errors = (found.float() - expected.float()).abs()
-    return bool((errors <= allowed).all())
+def _are_close(found: Tensor, expected: Tensor) -> bool:
+    """Tell whether two results are equal: floats to within the tolerance, and others exactly."""
+    tolerance = _TOLERANCE if expected.is_floating_point() else 0.0
+    return torch.allclose(found.float(), expected.float(), rtol=tolerance, atol=tolerance)

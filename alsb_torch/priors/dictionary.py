@@ -8,7 +8,6 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..config import Config
-from ..kernels.choice import for_sizes
 from ..kernels.contract import CodingRequest, unit_atoms
 from ..kernels.patches import PatchGrid, shifted_offset, taper
 from ..kernels.reference.coding import average_patches
@@ -61,7 +60,7 @@ class DictionaryPrior(Prior):
         first, _ = unit_atoms(convert(first, planes))
         self._first_atoms = first.expand(len(planes) // context.frames, -1, -1)
         self._use(self._first_atoms, self._sizes.first)
-        self.backend = for_sizes(context.backend, planes, len(first), self._max_atoms)
+        self.backend = context.backend.for_pursuit(self._atoms, self._max_atoms)
         self._grids: dict[tuple[int, int, tuple[int, int]], tuple[PatchGrid, Tensor]] = {}
         self._iteration = 0
         self.frozen: Callable[[Tensor], Tensor] | None = None
@@ -91,7 +90,7 @@ class DictionaryPrior(Prior):
         )
         coded = self.backend.code_patches(padded, dictionary, request)
         if settings.learns and not settings.sweeps:  # these codes serve as the K-SVD sweep's, too
-            self._atoms = self.backend.replace_stale(coded.proposal, grid.signals(padded))
+            self._atoms = self.backend.replace_stale(coded.update, grid.signals(padded))
 
         blend = BLEND / sigma if settings.blend else 0.0
         result = _blended(grid, coded.means, coded.weights, source=noisy, blend=blend)

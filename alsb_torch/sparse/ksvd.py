@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .. import checks
-from ..kernels.choice import Backend, choose, for_sizes
+from ..kernels.choice import Backend, choose
 from ..kernels.contract import unit_atoms
 from ..kernels.patches import Signals
 from ..runtime import memory
@@ -53,8 +53,7 @@ def ksvd(
         batch = signals.detach().to(device).contiguous()[None]
         atoms, _ = unit_atoms(dictionary.to(device))
         atoms = atoms[None]
-        kernels = choose(backend_name, batch)
-        kernels = for_sizes(kernels, batch, atoms=len(dictionary), max_atoms=atom_limit)
+        kernels = choose(backend_name, batch).for_pursuit(atoms, atom_limit)
         for _ in range(iterations):
             atoms = sweep(kernels, batch, atoms, tol=tol, max_atoms=atom_limit)
         return atoms[0].contiguous().to(signals.device)
@@ -70,5 +69,5 @@ def sweep(
 
     It codes the ``(batch, n, d)`` signals, updates all atoms, and replaces the stale ones.
     """
-    proposal = backend.propose(signals, dictionary, tol=tol, max_atoms=max_atoms)
-    return backend.replace_stale(proposal, Signals.listed(signals))
+    update = backend.learn(signals, dictionary, tol=tol, max_atoms=max_atoms)
+    return backend.replace_stale(update, Signals.listed(signals))

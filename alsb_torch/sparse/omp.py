@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .. import checks
-from ..kernels.choice import Backend, choose, for_sizes
+from ..kernels.choice import Backend, choose
 from ..kernels.contract import unit_atoms
 from ..runtime import gradients, memory
 from ..runtime.compiling import opaque
@@ -45,7 +45,6 @@ def omp(
     def code_on(device: torch.device, backend_name: str) -> Codes:
         rows = signals.detach().to(device)
         kernels = choose(backend_name, rows)
-        kernels = for_sizes(kernels, rows, atoms=len(dictionary), max_atoms=atom_limit)
         atoms = unit_dictionary.to(device)
         return _code_in_chunks(kernels, rows, atoms, tol=tol, max_atoms=atom_limit)
 

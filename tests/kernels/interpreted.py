@@ -15,7 +15,7 @@ from triton.runtime.interpreter import InterpretedFunction
 import alsb_torch as alsb
 from alsb_torch.config import Groups
 from alsb_torch.kernels import choice, self_checks
-from alsb_torch.kernels.contract import CodingRequest, MatchingRequest, Proposal, unit_atoms
+from alsb_torch.kernels.contract import AtomUpdate, CodingRequest, MatchingRequest, unit_atoms
 from alsb_torch.kernels.cuda import launching, learning, pursuit
 from alsb_torch.kernels.patches import PatchGrid, Signals, taper
 from alsb_torch.kernels.reference.matching import gather, pixel_offsets
@@ -120,8 +120,8 @@ def compare_coding(images, side, stride, pixel_tol, plain=False, frames=1, depth
     expected = REFERENCE.code_patches(padded, dictionary, request)
     assert_agree(found, expected)
     assert_agree(
-        TRITON.replace_stale(found.proposal, grid.signals(padded)),
-        REFERENCE.replace_stale(expected.proposal, grid.signals(padded)),
+        TRITON.replace_stale(found.update, grid.signals(padded)),
+        REFERENCE.replace_stale(expected.update, grid.signals(padded)),
     )
     return expected.counts
 
@@ -145,15 +145,15 @@ def check_learning():
     dictionary, _ = unit_atoms(randn(1, 30, 64))
     for rows, tol in ((signals, 0.3), (torch.zeros(1, 1, 64), 0.0)):
         assert_agree(
-            TRITON.propose(rows, dictionary, tol=tol, max_atoms=3),
-            REFERENCE.propose(rows, dictionary, tol=tol, max_atoms=3),
+            TRITON.learn(rows, dictionary, tol=tol, max_atoms=3),
+            REFERENCE.learn(rows, dictionary, tol=tol, max_atoms=3),
         )
     all_stale = torch.ones(1, 30, dtype=torch.bool)
     for cost in (torch.ones(1, 20), torch.zeros(1, 20), randn(1, 20).clamp(min=0)):
-        proposal = Proposal(dictionary, all_stale, cost)
+        update = AtomUpdate(dictionary, all_stale, cost)
         assert_agree(
-            TRITON.replace_stale(proposal, Signals.listed(signals)),
-            REFERENCE.replace_stale(proposal, Signals.listed(signals)),
+            TRITON.replace_stale(update, Signals.listed(signals)),
+            REFERENCE.replace_stale(update, Signals.listed(signals)),
         )
 
 
@@ -237,7 +237,7 @@ def shrink_the_self_checks():
 def check_self_checks():
     shrink_the_self_checks()
     for kernel, sizes in SMALL_SIZES.items():
-        assert choice.fault(TRITON, torch.device("cpu"), kernel, *sizes) is None
+        assert TRITON.serves(kernel, torch.device("cpu"), *sizes)
 
 
 CHECKS = {

@@ -1,6 +1,7 @@
 """The list of back ends, and what happens where Numba cannot serve."""
 
 import importlib
+import sys
 from types import SimpleNamespace
 
 import pytest
@@ -10,25 +11,24 @@ from support import photo, psnr, python, round_trip, short
 import alsb_torch as alsb
 from alsb_torch import kernels
 from alsb_torch.kernels import choice
-from alsb_torch.kernels.declaration import Declaration, KernelTable
 from alsb_torch.kernels.reference import pursuit as reference_pursuit
 
 
 @pytest.fixture
-def echo_calls():
-    """Lists a back end "echo", which has only a pursuit. Yields the calls of that pursuit."""
+def echo_calls(monkeypatch):
+    """Lists a back end "echo", which has only a pursuit. Returns the calls of that pursuit."""
     calls = []
 
     def pursue(*arguments):
         calls.append(arguments)
         return reference_pursuit.pursue(*arguments)
 
-    def load():
-        return KernelTable({"pursuit": pursue}, reference_pursuit.bytes_per_signal)
-
-    kernels.BACKENDS.append(Declaration("echo", load))
-    yield calls
-    kernels.BACKENDS.pop()
+    module = SimpleNamespace(
+        KERNELS={"pursuit": pursue}, bytes_per_signal=reference_pursuit.bytes_per_signal
+    )
+    monkeypatch.setitem(sys.modules, "echo_kernels", module)
+    monkeypatch.setitem(kernels.BACKENDS, "echo", kernels.Declaration("echo_kernels"))
+    return calls
 
 
 def test_a_new_back_end_is_one_entry_in_the_list(echo_calls, alsb_command):
@@ -58,8 +58,8 @@ def test_listing_the_back_ends_imports_none_of_their_libraries():
 
 def test_numba_lists_every_kernel_but_the_replacement():
     """A name that is misspelt in a table would leave that kernel to torch, in silence."""
-    every_kernel = set(choice.REFERENCE.declaration.load().functions)
-    listed = set(choice.Backend("numba").declaration.load().functions)
+    every_kernel = set(choice.REFERENCE.load().KERNELS)
+    listed = set(choice.Backend("numba").load().KERNELS)
     assert listed == every_kernel - {"replacement"}
 
 

@@ -8,31 +8,16 @@ import torch
 from support import dct, patches, photo, round_trip, short
 
 import alsb_torch as alsb
-from alsb_torch.kernels import choice, cuda
+from alsb_torch.kernels import choice, reference
 from alsb_torch.kernels.reference import pursuit as reference_pursuit
-from alsb_torch.kernels.self_checks import SELF_CHECKS, SIGNALS
+from alsb_torch.kernels.self_checks import SELF_CHECKS, SIGNALS, USUAL_SIZES
 
 pytest.importorskip("triton", reason="Triton comes with torch on Linux only")
-from alsb_torch.kernels.cuda import (  # noqa: E402
-    coding,
-    learning,
-    low_rank,
-    matching,
-    pursuit,
-    replacement,
-)
+from alsb_torch.kernels import cuda  # noqa: E402
 
 TRITON = choice.Backend("triton")
 CPU = torch.device("cpu")
-# Where each kernel's function is defined.
-PLACES = {
-    "pursuit": (pursuit, "pursue"),
-    "learning": (learning, "propose"),
-    "coding": (coding, "code_patches"),
-    "replacement": (replacement, "replace_stale"),
-    "matching": (matching, "match"),
-    "low_rank": (low_rank, "filter_groups"),
-}
+KERNELS = ["pursuit", "learning", "coding", "replacement", "matching", "low_rank"]
 
 
 @pytest.fixture(autouse=True)
@@ -41,27 +26,25 @@ def triton_on_the_cpu(monkeypatch):
     monkeypatch.setenv("TRITON_INTERPRET", "1")
     monkeypatch.setattr(choice, "_faults", {})
     monkeypatch.setattr(choice, "_checked", set())
-    cuda.load.cache_clear()
-    yield
-    cuda.load.cache_clear()
 
 
 def test_every_triton_kernel_has_a_self_check_and_a_limit():
-    table = TRITON.declaration.load()
-    assert set(table.functions) == set(table.refusals) == set(SELF_CHECKS) == set(PLACES)
+    for table in (cuda.KERNELS, cuda.FITS, SELF_CHECKS, USUAL_SIZES):
+        assert set(table) == set(KERNELS)
 
 
 def test_the_presets_fit_the_kernel_and_larger_sizes_go_to_torch():
     for config in alsb.PRESETS.values():
-        assert pursuit.plan_passes(config.atoms, config.max_atoms)
+        assert cuda.pursuit.plan_passes(config.atoms, config.max_atoms)
     like = torch.zeros(1)
     chosen = choice.choose("triton", like)
     assert chosen == TRITON
-    assert choice.for_sizes(chosen, like, atoms=5000, max_atoms=32).name == "torch"
+    assert chosen.for_pursuit(torch.zeros(1, 5000, 4), max_atoms=32).name == "torch"
     assert choice.choose("triton", like.double()).name == "torch"
-    assert "registers" in choice.fault(TRITON, CPU, "matching", 32, 1)
-    assert "registers" in choice.fault(TRITON, CPU, "low_rank", 65)
-    assert "registers" in choice.fault(TRITON, CPU, "coding", 256, 17**2, 32)
+    assert not TRITON.serves("matching", CPU, 32, 1)
+    assert not TRITON.serves("low_rank", CPU, 65)
+    assert not TRITON.serves("coding", CPU, 256, 17**2, 32)
+    assert not choice._faults and not choice._checked
 
 
 def always_fails(*arguments):
@@ -81,9 +64,9 @@ def fails_on_real_work(signals, *others):
 @pytest.mark.parametrize("pursue", [None, always_fails, is_slightly_wrong, fails_on_real_work])
 def test_a_missing_or_faulty_pursuit_warns_once_and_torch_runs(pursue, monkeypatch):
     if pursue is None:
-        monkeypatch.setitem(sys.modules, pursuit.__name__, None)
+        monkeypatch.setitem(sys.modules, cuda.__name__, None)
     else:
-        monkeypatch.setattr(pursuit, "pursue", pursue)
+        monkeypatch.setitem(cuda.KERNELS, "pursuit", pursue)
     expected = alsb.omp(patches(30), dct(), 640.0, backend="torch")
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -113,16 +96,16 @@ def spoiled(function, fault):
 
 
 @pytest.mark.parametrize("fault", ["at once", "by a little", "later"])
-@pytest.mark.parametrize("faulty_kernel", [name for name in PLACES if name != "pursuit"])
+@pytest.mark.parametrize("faulty_kernel", [name for name in KERNELS if name != "pursuit"])
 def test_a_faulty_kernel_is_given_up_alone(faulty_kernel, fault, threads, monkeypatch):
     """The reference stands in for the sound kernels."""
     threads(1)
     monkeypatch.setattr("alsb_torch.runtime.memory.budget", lambda device: 2**40)
-    for kernel, (module, name) in PLACES.items():
-        function = choice.REFERENCE.function(kernel)
+    for kernel in KERNELS:
+        function = reference.KERNELS[kernel]
         if kernel == faulty_kernel:
             function = spoiled(function, fault)
-        monkeypatch.setattr(module, name, function)
+        monkeypatch.setitem(cuda.KERNELS, kernel, function)
 
     op = alsb.BlockCS.gaussian(0.5, 8)
     config = short("best", sweeps=1 if faulty_kernel == "learning" else 0)
@@ -134,8 +117,9 @@ def test_a_faulty_kernel_is_given_up_alone(faulty_kernel, fault, threads, monkey
 
 
 def test_without_triton_there_is_one_warning(monkeypatch):
-    for module, _ in PLACES.values():
-        monkeypatch.setitem(sys.modules, module.__name__, None)
+    for name in [name for name in sys.modules if name.startswith(cuda.__name__)]:
+        monkeypatch.delitem(sys.modules, name)
+    monkeypatch.setitem(sys.modules, "triton", None)
     with pytest.warns(UserWarning, match="Triton is not usable") as caught:
         round_trip(photo(), alsb.BlockCS.gaussian(0.3), short("best"), backend="triton")
     assert len(caught) == 1

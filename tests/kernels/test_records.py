@@ -8,7 +8,7 @@ import torch
 from support import deterministic_mode
 
 from alsb_torch.kernels import choice
-from alsb_torch.kernels.self_checks import SELF_CHECKS, SelfCheck
+from alsb_torch.kernels.self_checks import SELF_CHECKS
 
 triton = pytest.importorskip("triton", reason="Triton comes with torch on Linux only")
 from alsb_torch.kernels.cuda import records  # noqa: E402
@@ -22,9 +22,9 @@ def machine(tmp_path, monkeypatch, caplog):
     """A GPU with an empty cache, whose ``new_process()`` tells what a first use did there."""
     machine = SimpleNamespace(is_sound=True, checks=0)
 
-    def solve(backend, device, *sizes):
-        machine.checks += backend == TRITON
-        return [torch.tensor(backend != TRITON or machine.is_sound)]
+    def solve(kernel, device, *sizes):
+        machine.checks += device == GPU
+        return [torch.tensor(device != GPU or machine.is_sound)]
 
     def new_process(patches=30):
         monkeypatch.setattr(choice, "_faults", {})
@@ -34,13 +34,13 @@ def machine(tmp_path, monkeypatch, caplog):
         machine.checks = 0
         with caplog.at_level(logging.WARNING):
             for _ in range(2):
-                choice.fault(TRITON, GPU, "low_rank", patches)
+                TRITON.serves("low_rank", GPU, patches)
         return machine.checks, caplog.text.count("compiling the GPU kernels")
 
     monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
     monkeypatch.setattr(torch.cuda, "get_device_capability", lambda device: (7, 5))
     monkeypatch.setattr(torch.cuda, "get_device_name", lambda device: "T4")
-    monkeypatch.setitem(SELF_CHECKS, "low_rank", SelfCheck(solve, ()))
+    monkeypatch.setitem(SELF_CHECKS, "low_rank", solve)
     machine.new_process = new_process
     return machine
 
@@ -58,7 +58,7 @@ def test_the_first_process_checks_and_says_so_and_the_second_does_neither(machin
         (torch.cuda, "get_device_capability", lambda device: (8, 0)),
         (torch, "__version__", "99"),
         (triton, "__version__", "99"),
-        (records, "_source_digest", lambda: "other code"),
+        (records, "source_digest", lambda: "other code"),
     ],
 )
 def test_a_record_holds_for_one_code_device_and_version(machine, owner, name, value, monkeypatch):

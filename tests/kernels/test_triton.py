@@ -11,15 +11,15 @@ import torch
 from packaging.version import Version
 from support import ROOT, python
 
-from alsb_torch.kernels.choice import REFERENCE, Backend
+from alsb_torch.kernels import reference
 from alsb_torch.kernels.self_checks import SELF_CHECKS
 
 triton = pytest.importorskip("triton", reason="Triton comes with torch on Linux only")
 from triton.backends.compiler import GPUTarget  # noqa: E402
 
+from alsb_torch.kernels import cuda  # noqa: E402
 from alsb_torch.kernels.cuda import launching, learning, pursuit  # noqa: E402
 
-TRITON = Backend("triton")
 CPU = torch.device("cpu")
 # Each check in interpreted.py, and the kernels that it must launch.
 CHECKS = {
@@ -45,10 +45,14 @@ def test_each_self_check_catches_its_planted_bugs():
     assert python(Path(__file__).with_name("planted.py"), env=environment).stdout.split() == []
 
 
+def solve(backend, kernel, *sizes, **named_sizes):
+    return SELF_CHECKS[kernel](backend.KERNELS[kernel], CPU, *sizes, **named_sizes)
+
+
 def test_the_self_checks_fill_the_queue_and_several_shares():
-    counts, *_ = SELF_CHECKS["pursuit"].solve(REFERENCE, CPU, 320, 32)
+    counts, *_ = solve(reference, "pursuit", 320, 32)
     assert (counts > pursuit._FIRST_PASS_SLOTS).sum() > pursuit._SECOND_PASS_PROGRAMS
-    _, _, patch_counts, *_ = SELF_CHECKS["coding"].solve(REFERENCE, CPU, 320, 49, 32)
+    _, _, patch_counts, *_ = solve(reference, "coding", 320, 49, 32)
     assert min(counts.shape[1], patch_counts.shape[1]) > learning._SIGNALS_PER_SHARE
 
 
@@ -70,12 +74,12 @@ def call_the_kernels_at_every_size():
     for atoms, max_atoms in itertools.product(atom_counts, (8, 16, 32, 64, 128)):
         pursuit.pursue(torch.ones(1, 2, 3), torch.ones(1, atoms, 3), tol=0.0, max_atoms=max_atoms)
     for length in (49, 100, 256):
-        SELF_CHECKS["coding"].solve(TRITON, CPU, atoms=9, length=length, max_atoms=8)
-        SELF_CHECKS["replacement"].solve(TRITON, CPU, atoms=9, length=length)
+        solve(cuda, "coding", atoms=9, length=length, max_atoms=8)
+        solve(cuda, "replacement", atoms=9, length=length)
     for radius, frames in ((1, 1), (16, 1), (31, 1), (7, 8), (10, 2)):
-        SELF_CHECKS["matching"].solve(TRITON, CPU, radius=radius, searched_frames=frames)
+        solve(cuda, "matching", radius=radius, searched_frames=frames)
     for patches in (26, 64):
-        SELF_CHECKS["low_rank"].solve(TRITON, CPU, patches=patches)
+        solve(cuda, "low_rank", patches=patches)
 
 
 def resource_usage(build, folder):

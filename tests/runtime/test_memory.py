@@ -23,7 +23,7 @@ WORK = {
 def run_out_above(limit, monkeypatch):
     """Make the pursuit fail on more signals than ``limit``; return the counts that it is given."""
     sizes = []
-    kernels = reference.load().functions
+    kernels = reference.KERNELS
     pursue = kernels["pursuit"]
 
     def limited(signals, *others):

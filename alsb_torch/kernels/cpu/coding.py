@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ..contract import CodedImage, CodingRequest, Proposal
+from ..contract import AtomUpdate, CodedImage, CodingRequest
 from ..patches import PatchGrid
 from .arrays import (
     Array,
@@ -352,13 +352,8 @@ def _code_image(
     return sums / weights, weights, updated, stale, patches
 
 
-def code_patches(
-    backend: object, padded: Tensor, dictionary: Tensor, request: CodingRequest
-) -> CodedImage:
-    """Code the patches of ``(batch, H, W)`` images over ``(batch, atoms, d)`` dictionaries.
-
-    ``backend`` is not used: the pursuit is part of this kernel.
-    """
+def code_patches(padded: Tensor, dictionary: Tensor, request: CodingRequest) -> CodedImage:
+    """Code the patches of ``(batch, H, W)`` images over ``(batch, atoms, d)`` dictionaries."""
     limits = make_limits(dictionary.dtype, tol=0.0, cautious=request.cautious)
     limits = limits._replace(tol=float(request.tol))
     all_factors = request.factors.contiguous().numpy()
@@ -376,7 +371,7 @@ def code_patches(
     return CodedImage(
         means=as_batch(means),
         weights=as_batch(weights),
-        proposal=Proposal(as_batch(updated), as_batch(stale), cost),
+        update=AtomUpdate(as_batch(updated), as_batch(stale), cost),
         counts=as_batch([found.counts.ravel() for found in patches]),
         indices=indices,
     )

@@ -6,11 +6,9 @@ the padding that the kernel's docstring asks for.
 """
 
 import functools
-import hashlib
 import inspect
 import logging
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numba
@@ -19,7 +17,7 @@ from numba.core import event
 from numba.extending import register_jitable
 
 from ...runtime.collection import no_collection
-from .. import BuildError
+from .. import BuildError, source_digest
 
 if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
     raise BuildError("NUMBA_DISABLE_JIT is set, and these kernels cannot run as Python")
@@ -45,7 +43,7 @@ class Kernel:
     def __init__(self, function: Callable[..., None]) -> None:
         # Numba notices edits only to the kernel's own file. With the digest in the name under
         # which it is kept, an edit to a helper in another file leaves no stale kernel either.
-        function.__qualname__ += f"_{_source_digest()}"
+        function.__qualname__ += f"_{source_digest()}"
         self._function = function
         self._parameters = list(inspect.signature(function).parameters)
         self._entries: dict[object, Callable[..., None]] = {}  # the builds, by _type_key
@@ -105,15 +103,6 @@ def helper(function: Callable[..., Any]) -> Callable[..., Any]:
 def routine(function: Callable[..., Any]) -> Callable[..., Any]:
     """Let compiled code call a function that does enough work to be worth a real call."""
     return register_jitable(forceinline=False, **_ARITHMETIC)(function)
-
-
-@functools.cache
-def _source_digest() -> str:
-    """Return a hash of every file whose code or constants a kernel may contain."""
-    folder = Path(__file__).parent
-    sources = [*sorted(folder.glob("*.py")), *folder.parent.glob("contract.py")]
-    text = b"".join(path.read_bytes() for path in sources)
-    return hashlib.sha256(text).hexdigest()[:12]
 
 
 def _type_key(value: Any) -> object:

@@ -15,7 +15,7 @@ import numpy as np
 from torch import Tensor
 
 from ...runtime import threads
-from ..contract import DUPLICATE_COSINE, Proposal
+from ..contract import DUPLICATE_COSINE, AtomUpdate
 from .arrays import Array, aligned_empty, as_batch
 from .jit import Kernel, helper
 from .linalg import add_to, clear, multiply
@@ -216,13 +216,13 @@ def _learn_span(
 def _learn_image(
     signals: Array, dictionary: Array, limits: Limits, max_atoms: int
 ) -> tuple[Array, Array, Array]:
-    """Return the fields of a ``Proposal`` for one image's ``(n, w)`` signals."""
+    """Return the fields of an ``AtomUpdate`` for one image's ``(n, w)`` signals."""
     spans = threads.split(len(signals), smallest=_SHORTEST_SPAN, most=_MOST_SPANS)
     tables = make_tables(dictionary)
     usages = make_usages(tables, len(spans))
     cost = np.zeros(len(signals), signals.dtype)
 
-    def learn(task: int) -> None:
+    def learn_span(task: int) -> None:
         start, stop = spans[task]
         queue, pursuit = working_memory(tables, max_atoms)
         _learn_span(
@@ -236,22 +236,17 @@ def _learn_image(
             cost=cost[start:stop],
         )
 
-    threads.parallel_map(learn, range(len(spans)))
+    threads.parallel_map(learn_span, range(len(spans)))
     updated, stale = update_dictionary(tables, usages, dictionary.shape)
     return updated, stale, cost
 
 
-def propose(
-    backend: object, signals: Tensor, dictionary: Tensor, tol: float, max_atoms: int
-) -> Proposal:
-    """Code ``(batch, n, d)`` signals, and update the ``(batch, atoms, d)`` dictionaries.
-
-    ``backend`` is not used: the pursuit is part of this kernel.
-    """
+def learn(signals: Tensor, dictionary: Tensor, tol: float, max_atoms: int) -> AtomUpdate:
+    """Code ``(batch, n, d)`` signals, and update the ``(batch, atoms, d)`` dictionaries."""
     limits = make_limits(dictionary.dtype, tol, cautious=False)
     results = [
         _learn_image(rows, atoms, limits=limits, max_atoms=max_atoms)
         for rows, atoms in zip(as_whole_vectors(signals), dictionary.numpy(), strict=True)
     ]
     updated, stale, cost = zip(*results, strict=True)
-    return Proposal(as_batch(updated), as_batch(stale), as_batch(cost))
+    return AtomUpdate(as_batch(updated), as_batch(stale), as_batch(cost))

@@ -16,13 +16,8 @@ from .launching import blocks_for, kernel, launch
 _PIXELS = tl.constexpr(256)  # of one program
 
 
-def code_patches(
-    backend: object, padded: Tensor, dictionary: Tensor, request: CodingRequest
-) -> CodedImage:
-    """Code the mean-free patches of ``(batch, H, W)``, each image's over its own dictionary.
-
-    ``backend`` is not needed, as the pursuit is always this folder's.
-    """
+def code_patches(padded: Tensor, dictionary: Tensor, request: CodingRequest) -> CodedImage:
+    """Code the mean-free patches of ``(batch, H, W)``, each image's over its own dictionary."""
     grid = request.grid
 
     def code_band(pixels: Tensor, factors: Tensor) -> CodedBand:

@@ -15,7 +15,7 @@ import triton.language as tl
 from torch import Tensor
 
 from ...runtime import memory
-from ..contract import DUPLICATE_COSINE, Proposal
+from ..contract import DUPLICATE_COSINE, AtomUpdate
 from ..reference.learning import join_chunks
 from . import pursuit
 from .launching import block_size, blocks_for, kernel, launch
@@ -35,20 +35,15 @@ class Usage(NamedTuple):
 
     Attributes:
         sums: ``(batch, shares, atoms, d + 1)``: each atom's pull, and then its energy.
-        cost: ``(batch, n)``, as in a ``Proposal``.
+        cost: ``(batch, n)``, as in an ``AtomUpdate``.
     """
 
     sums: Tensor
     cost: Tensor
 
 
-def propose(
-    backend: object, signals: Tensor, dictionary: Tensor, tol: float, max_atoms: int
-) -> Proposal:
-    """Code ``(batch, n, d)`` signals, and update the ``(batch, atoms, d)`` dictionaries.
-
-    ``backend`` is not needed, as the pursuit is always this folder's.
-    """
+def learn(signals: Tensor, dictionary: Tensor, tol: float, max_atoms: int) -> AtomUpdate:
+    """Code ``(batch, n, d)`` signals, and update the ``(batch, atoms, d)`` dictionaries."""
 
     def usage_of_chunk(start: int, stop: int) -> Usage:
         fit = pursuit.fit_rows(signals[:, start:stop], dictionary, tol=tol, max_atoms=max_atoms)
@@ -84,7 +79,7 @@ def measure_usage(fit: pursuit.Fit) -> Usage:
     return Usage(sums, fit.cost)
 
 
-def update_atoms(dictionary: Tensor, usages: list[Usage]) -> Proposal:
+def update_atoms(dictionary: Tensor, usages: list[Usage]) -> AtomUpdate:
     """Update every atom from the usages of consecutive chunks of signals, and mark the stale."""
     batch, atoms, length = dictionary.shape
     sums = join_chunks([usage.sums for usage in usages])
@@ -115,7 +110,7 @@ def update_atoms(dictionary: Tensor, usages: list[Usage]) -> Proposal:
         duplicate=DUPLICATE_COSINE,
         ITEMS=atom_block(length),
     )
-    return Proposal(updated, stale, cost)
+    return AtomUpdate(updated, stale, cost)
 
 
 def atom_block(length: int) -> int:
@@ -123,11 +118,9 @@ def atom_block(length: int) -> int:
     return block_size(length, least=64)
 
 
-def learning_refusal(atoms: int, length: int, max_atoms: int) -> str | None:
-    """Return why the kernels cannot learn such a dictionary, or None if they can."""
-    if length > _LONGEST_ATOM:
-        return f"atoms of {length} items overflow its registers"
-    return pursuit.pursuit_refusal(atoms, max_atoms)
+def learning_fits(atoms: int, length: int, max_atoms: int = 1) -> bool:
+    """Tell whether the kernels that learn such a dictionary fit in registers."""
+    return length <= _LONGEST_ATOM and pursuit.pursuit_fits(atoms, max_atoms)
 
 
 @kernel

@@ -11,7 +11,6 @@ import triton.language as tl
 from torch import Tensor
 
 from ..contract import MIN_CUT, FilteringRequest
-from ..reference import low_rank as reference
 from .launching import block_size, kernel, launch
 from .reading import item_offsets
 
@@ -22,13 +21,7 @@ _ENTRIES_PER_WARP = 512  # of a square matrix
 
 
 def filter_groups(padded: Tensor, corners: Tensor, request: FilteringRequest) -> Tensor:
-    """Return the ``(batch, 2, H, W)`` weighted sums of the filtered patches, and of the weights.
-
-    The groups overlap, and are added up atomically, in an order that varies. So in torch's
-    deterministic mode the reference does the work.
-    """
-    if torch.are_deterministic_algorithms_enabled():
-        return reference.filter_groups(padded, corners, request)
+    """Return the ``(batch, 2, H, W)`` weighted sums of the filtered patches, and of the weights."""
     grid = request.grid
     padded = padded.contiguous()
     corners = corners.contiguous()
@@ -66,11 +59,13 @@ def filter_groups(padded: Tensor, corners: Tensor, request: FilteringRequest) ->
     return totals
 
 
-def low_rank_refusal(patches: int) -> str | None:
-    """Return why the kernel cannot take groups of so many patches, or None if it can."""
-    if patches > _MOST_PATCHES:
-        return f"groups of {patches} patches overflow its registers"
-    return None
+def low_rank_fits(patches: int) -> bool:
+    """Tell whether groups of so many patches fit in registers, and torch allows the kernel.
+
+    The groups overlap, and are added up atomically, in an order that varies. So in torch's
+    deterministic mode the reference does the work.
+    """
+    return patches <= _MOST_PATCHES and not torch.are_deterministic_algorithms_enabled()
 
 
 @kernel

@@ -61,11 +61,9 @@ def _blocks(radius: int, searched_frames: int) -> tuple[int, int]:
     return block_size(SEARCHED_FRAMES, least=1), block_size(candidates, least=256)
 
 
-def matching_refusal(radius: int, searched_frames: int) -> str | None:
-    """Return why the kernel cannot search so far, or None if it can."""
-    if math.prod(_blocks(radius, searched_frames)) > _MOST_CANDIDATES:
-        return f"a radius of {radius} overflows its registers"
-    return None
+def matching_fits(radius: int, searched_frames: int) -> bool:
+    """Tell whether the distances of such a search fit in registers."""
+    return math.prod(_blocks(radius, searched_frames)) <= _MOST_CANDIDATES
 
 
 @kernel

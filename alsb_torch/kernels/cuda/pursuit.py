@@ -45,7 +45,7 @@ class Fit(NamedTuple):
     Attributes:
         codes: ``(batch, n, max_atoms)``.
         residuals: ``(batch, n, d)``, each signal less its fit.
-        cost: ``(batch, n)``, as in a ``Proposal``.
+        cost: ``(batch, n)``, as in an ``AtomUpdate``.
     """
 
     codes: Codes
@@ -163,11 +163,9 @@ def _settings(head: int, tail: int, slots: int, is_second_pass: bool) -> dict[st
     }
 
 
-def pursuit_refusal(atoms: int, max_atoms: int) -> str | None:
-    """Return why the kernel cannot choose ``max_atoms`` of so many atoms, or None if it can."""
-    if not plan_passes(atoms, max_atoms):
-        return f"{max_atoms} of {atoms} atoms overflow its registers"
-    return None
+def pursuit_fits(atoms: int, max_atoms: int) -> bool:
+    """Tell whether choosing ``max_atoms`` of so many atoms fits in registers."""
+    return bool(plan_passes(atoms, max_atoms))
 
 
 def bytes_per_signal(dictionary: Tensor, max_atoms: int) -> int:

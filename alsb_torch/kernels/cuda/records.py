@@ -4,7 +4,6 @@ A self-check compiles the very builds that the real work uses. So its record lie
 Triton's cache, and whoever clears that has both done again.
 """
 
-import functools
 import hashlib
 from pathlib import Path
 
@@ -12,13 +11,15 @@ import torch
 import triton
 from triton.runtime.cache import FileCacheManager
 
+from .. import source_digest
+
 
 def folder_of_records(device: torch.device) -> Path | None:
     """Return the folder for this code, this model of GPU and these versions of the libraries."""
     if device.type != "cuda":  # in the interpreter
         return None
     identity = (
-        _source_digest(),
+        source_digest(),
         torch.cuda.get_device_name(device),
         torch.cuda.get_device_capability(device),
         torch.__version__,
@@ -27,10 +28,3 @@ def folder_of_records(device: torch.device) -> Path | None:
     )
     key = hashlib.sha256(repr(identity).encode()).hexdigest()
     return Path(FileCacheManager(key).cache_dir)
-
-
-@functools.cache
-def _source_digest() -> str:
-    """Return a hash of all kernels, their reference and their self-checks."""
-    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()

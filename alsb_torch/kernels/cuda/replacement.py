@@ -5,28 +5,28 @@ import torch.nn.functional as F
 import triton.language as tl
 from torch import Tensor
 
-from ..contract import Proposal
+from ..contract import AtomUpdate
 from ..patches import Signals
 from .launching import blocks_for, kernel, launch
-from .learning import atom_block, learning_refusal, to_unit_norm
+from .learning import atom_block, to_unit_norm
 from .reading import item_offsets, signal_arguments, signal_offset
 
 _ATOMS = tl.constexpr(1024)  # a block with an entry for each atom of the largest dictionary
 
 
-def replace_stale(proposal: Proposal, signals: Signals) -> Tensor:
-    """Return the proposal's ``(batch, atoms, d)`` dictionaries, with their stale atoms replaced."""
-    batch, atoms, length = proposal.dictionary.shape
-    dictionary = proposal.dictionary.contiguous()
-    run_length = blocks_for(proposal.cost.shape[1], atoms)
-    costs, numbers = F.max_pool1d_with_indices(proposal.cost, [run_length], ceil_mode=True)
+def replace_stale(update: AtomUpdate, signals: Signals) -> Tensor:
+    """Return the update's ``(batch, atoms, d)`` dictionaries, with their stale atoms replaced."""
+    batch, atoms, length = update.dictionary.shape
+    dictionary = update.dictionary.contiguous()
+    run_length = blocks_for(update.cost.shape[1], atoms)
+    costs, numbers = F.max_pool1d_with_indices(update.cost, [run_length], ceil_mode=True)
     result = torch.empty_like(dictionary)
     launch(
         replacement_kernel,
         grid=(batch * atoms,),
         **signal_arguments(signals),
         dictionary_ptr=dictionary,
-        stale_ptr=proposal.stale.contiguous(),
+        stale_ptr=update.stale.contiguous(),
         costs_ptr=costs.contiguous(),
         numbers_ptr=numbers.contiguous(),
         result_ptr=result,
@@ -35,11 +35,6 @@ def replace_stale(proposal: Proposal, signals: Signals) -> Tensor:
         ITEMS=atom_block(length),
     )
     return result
-
-
-def replacement_refusal(atoms: int, length: int) -> str | None:
-    """Return why the kernel cannot take such a dictionary, or None. Its limits are learning's."""
-    return learning_refusal(atoms, length, max_atoms=1)
 
 
 @kernel

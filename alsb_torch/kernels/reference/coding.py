@@ -15,9 +15,8 @@ import torch
 from torch import Tensor
 
 from ...runtime import memory
-from ..choice import Backend
-from ..contract import CodedImage, Codes, CodingRequest, Proposal
-from . import learning
+from ..contract import AtomUpdate, CodedImage, Codes, CodingRequest
+from . import learning, pursuit
 
 
 class CodedBand(NamedTuple):
@@ -37,15 +36,15 @@ class CodedBand(NamedTuple):
 
 
 def code_patches(
-    backend: Backend, padded: Tensor, dictionary: Tensor, request: CodingRequest
+    padded: Tensor, dictionary: Tensor, request: CodingRequest, pursuer: learning.Pursuer = pursuit
 ) -> CodedImage:
     """Code the mean-free patches of each image over its own dictionary.
 
     Args:
-        backend: the one whose pursuit is used.
         padded: ``(batch, H, W)``, as ``request.grid`` pads it.
         dictionary: ``(batch, atoms, side²)``, of unit norm.
         request: the grid, the tolerances and the weights.
+        pursuer: whose pursuit is used.
     """
 
     def code_band(pixels: Tensor, factors: Tensor) -> CodedBand:
@@ -55,7 +54,7 @@ def code_patches(
         patches = patches - means
         # The pursuit takes one tolerance for all, so each patch is scaled to make its own 1.
         scales = tols.sqrt()[..., None]
-        codes = backend.pursue(
+        codes = pursuer.pursue(
             patches / scales,
             dictionary,
             tol=1.0,
@@ -73,7 +72,7 @@ def code_patches(
         request,
         code_band=code_band,
         update_atoms=learning.update_atoms,
-        patch_bytes=backend.bytes_per_signal(dictionary, request.max_atoms),
+        patch_bytes=pursuer.bytes_per_signal(dictionary, request.max_atoms),
     )
 
 
@@ -90,9 +89,7 @@ def average_patches(
     if not request.weighted:
         counts = torch.zeros_like(counts)
     patch_weights = counts.to(patches.dtype).add_(1).reciprocal_()
-    pixel_weights = torch.outer(request.taper, request.taper).flatten()
-    if request.grid.depth > 1:
-        pixel_weights = pixel_weights.repeat(request.grid.depth)
+    pixel_weights = torch.outer(request.taper, request.taper).flatten().repeat(request.grid.depth)
     weights = patch_weights[..., None] * pixel_weights
     total_weights = request.grid.fold(weights)
     return request.grid.fold(patches * weights) / total_weights, total_weights
@@ -104,7 +101,7 @@ def code_by_bands(
     request: CodingRequest,
     *,
     code_band: Callable[[Tensor, Tensor], CodedBand],
-    update_atoms: Callable[[Tensor, list[Any]], Proposal],
+    update_atoms: Callable[[Tensor, list[Any]], AtomUpdate],
     patch_bytes: int,
 ) -> CodedImage:
     """Code an image in bands that fit in memory, and join their results.
@@ -146,7 +143,7 @@ def code_by_bands(
     return CodedImage(
         means=means if len(usages) == 1 else sums.div_(weights),
         weights=weights,
-        proposal=update_atoms(dictionary, usages),
+        update=update_atoms(dictionary, usages),
         counts=learning.join_chunks(counts),
         indices=learning.join_chunks(indices) if request.keep_supports else None,
     )

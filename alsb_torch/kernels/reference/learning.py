@@ -8,16 +8,24 @@ That is one power step towards the singular vector that K-SVD would take. K-SVD 
 after each atom; here one set of them serves all.
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
 from ...runtime import memory
 from ...runtime.precision import matmul
-from ..choice import Backend
-from ..contract import DUPLICATE_COSINE, Codes, Proposal, unit_atoms
+from ..contract import DUPLICATE_COSINE, AtomUpdate, Codes, unit_atoms
+from . import pursuit
+
+
+class Pursuer(Protocol):
+    """Whose pursuit codes the signals: a ``Backend``, or the reference's own module."""
+
+    pursue: Callable[..., Codes]
+    bytes_per_signal: Callable[..., int]
 
 
 class Usage(NamedTuple):
@@ -26,7 +34,7 @@ class Usage(NamedTuple):
     Attributes:
         energy: ``(batch, atoms)``, Σᵢ αᵢⱼ².
         pull: ``(batch, atoms, d)``, Σᵢ αᵢⱼ rᵢ.
-        cost: ``(batch, n)``, as in a ``Proposal``.
+        cost: ``(batch, n)``, as in an ``AtomUpdate``.
     """
 
     energy: Tensor
@@ -34,21 +42,21 @@ class Usage(NamedTuple):
     cost: Tensor
 
 
-def propose(
-    backend: Backend, signals: Tensor, dictionary: Tensor, tol: float, max_atoms: int
-) -> Proposal:
+def learn(
+    signals: Tensor, dictionary: Tensor, tol: float, max_atoms: int, pursuer: Pursuer = pursuit
+) -> AtomUpdate:
     """Code ``(batch, n, d)`` signals, and update the ``(batch, atoms, d)`` dictionaries.
 
-    The pursuit is that of ``backend``, on as many signals at a time as fit in memory.
+    It takes as many signals at a time as fit in memory.
     """
 
     def usage_of_chunk(start: int, stop: int) -> Usage:
         chunk = signals[:, start:stop]
-        codes = backend.pursue(chunk, dictionary, tol=tol, max_atoms=max_atoms)
+        codes = pursuer.pursue(chunk, dictionary, tol=tol, max_atoms=max_atoms)
         usage, _ = measure_usage(chunk, dictionary, codes=codes, tol=tol)
         return usage
 
-    signal_bytes = backend.bytes_per_signal(dictionary, max_atoms)
+    signal_bytes = pursuer.bytes_per_signal(dictionary, max_atoms)
     usages = memory.in_chunks(usage_of_chunk, signals.shape[1], signal_bytes, signals.device)
     return update_atoms(dictionary, list(usages))
 
@@ -70,13 +78,10 @@ def measure_usage(
     return usage, fits
 
 
-def update_atoms(dictionary: Tensor, usages: list[Usage]) -> Proposal:
+def update_atoms(dictionary: Tensor, usages: list[Usage]) -> AtomUpdate:
     """Update every atom from the usages of consecutive chunks of signals, and mark the stale."""
-    energy = usages[0].energy
-    pull = usages[0].pull
-    for usage in usages[1:]:
-        energy = energy + usage.energy
-        pull = pull + usage.pull
+    energy = functools.reduce(torch.add, [usage.energy for usage in usages])
+    pull = functools.reduce(torch.add, [usage.pull for usage in usages])
     is_unused = energy == 0
     divisors = energy.masked_fill(is_unused, 1)
     updated, _ = unit_atoms(dictionary.addcdiv(pull, divisors[..., None]))
@@ -84,7 +89,7 @@ def update_atoms(dictionary: Tensor, usages: list[Usage]) -> Proposal:
     cosines_to_earlier = matmul(updated, updated.mT).abs_().tril_(-1)
     is_duplicate = cosines_to_earlier.amax(-1) > DUPLICATE_COSINE
     cost = join_chunks([usage.cost for usage in usages])
-    return Proposal(updated, stale=is_unused | is_duplicate, cost=cost)
+    return AtomUpdate(updated, stale=is_unused | is_duplicate, cost=cost)
 
 
 def join_chunks(chunks: Sequence[Tensor]) -> Tensor:

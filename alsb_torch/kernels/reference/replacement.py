@@ -13,7 +13,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..contract import Proposal, unit_atoms
+from ..contract import AtomUpdate, unit_atoms
 from ..patches import Signals
 
 
@@ -31,12 +31,12 @@ class Candidates(NamedTuple):
     run_length: int
 
 
-def replace_stale(proposal: Proposal, signals: Signals) -> Tensor:
-    """Return the proposal's ``(batch, atoms, d)`` dictionaries, with their stale atoms replaced.
+def replace_stale(update: AtomUpdate, signals: Signals) -> Tensor:
+    """Return the update's ``(batch, atoms, d)`` dictionaries, with their stale atoms replaced.
 
-    ``signals`` are those from which the proposal was made.
+    ``signals`` are those from which the update was made.
     """
-    dictionary, stale, cost = proposal
+    dictionary, stale, cost = update
     if stale.is_cpu and not stale.any():  # on a GPU, looking would cost more than the work
         return dictionary
     candidates = find_candidates(cost, atoms=stale.shape[1])
