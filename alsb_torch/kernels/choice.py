@@ -164,9 +164,10 @@ class Backend:
 
     def filter_groups(self, padded: Tensor, corners: Tensor, request: FilteringRequest) -> Tensor:
         """Lower each group's rank; return the ``(batch, 2, H, W)`` sums of patches and weights."""
-        guests = 0 if request.guests is None else request.guests.corners.shape[-1]
-        sizes = (corners.shape[-1] + guests,)
-        return self._run("low_rank", padded.device, sizes, padded, corners, request)
+        patches = corners.shape[-1]
+        if request.cross_scale is not None:
+            patches += request.cross_scale.corners.shape[-1]
+        return self._run("low_rank", padded.device, (patches,), padded, corners, request)
 
     def multiplier(self, matrix: Tensor) -> Any:
         """Return a ``Multiplier``: ``rows -> rows @ matrix``, prepared for many calls."""

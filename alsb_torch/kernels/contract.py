@@ -146,15 +146,15 @@ class MatchingRequest(NamedTuple):
         return [*range(own, first + count), *range(own - 1, first - 1, -1)]
 
 
-class Guests(NamedTuple):
-    """Patches of another image that help to find each group's basis, and are not put back.
+class CrossScalePatches(NamedTuple):
+    """Patches of a shrunken image, which help to find each group's basis and are not put back.
 
     Attributes:
-        source: ``(batch, h, w)``, no larger than the padded image.
-        corners: ``(batch, rows, columns, guests)``, as offsets into the flattened source.
+        shrunken: ``(batch, h, w)``, that image, which is no larger than the padded one.
+        corners: ``(batch, rows, columns, patches)``, as offsets into it once it is flattened.
     """
 
-    source: Tensor
+    shrunken: Tensor
     corners: Tensor
 
 
@@ -168,7 +168,7 @@ class FilteringRequest(NamedTuple):
             components are removed.
         sharpness: the number of steps that make the cut more abrupt.
         window: ``(side, side)``, the weight of each pixel of a member in the sums, in each frame.
-        guests: further rows for each group, if any.
+        cross_scale: further rows for each group, if any.
     """
 
     grid: PatchGrid
@@ -176,7 +176,7 @@ class FilteringRequest(NamedTuple):
     cuts: Tensor
     sharpness: int
     window: Tensor
-    guests: Guests | None = None
+    cross_scale: CrossScalePatches | None = None
 
 
 class StoppingLimits(NamedTuple):

@@ -17,8 +17,8 @@ from . import reference
 from .contract import (
     AtomUpdate,
     CodingRequest,
+    CrossScalePatches,
     FilteringRequest,
-    Guests,
     MatchingRequest,
     unit_atoms,
 )
@@ -85,7 +85,7 @@ def _solve_pursuit(
 def _solve_learning(
     learn: Kernel, device: torch.device, atoms: int, length: int, max_atoms: int
 ) -> list[Tensor]:
-    """Update a dictionary from a few signals; return the parts of the update."""
+    """Return the parts of a dictionary's update from a few signals."""
     dictionary = _dictionaries(atoms, length).to(device)
     signals = _signals(dictionary.shape[2]).to(device)
     return list(learn(signals, dictionary, 1.0, max_atoms))
@@ -156,25 +156,25 @@ def _solve_matching(
 
 
 def _solve_low_rank(filter_groups: Kernel, device: torch.device, patches: int) -> list[Tensor]:
-    """Filter overlapping groups of a still, with guests, and of a clip; return the sums."""
+    """Return the sums of filtered groups of a still, with cross-scale patches, and of a clip."""
     results = []
-    for frames, guest_count in ((1, patches // 3), (3, 0)):
+    for frames, extra in ((1, patches // 3), (3, 0)):
         grid = PatchGrid((8, 8), 5, stride=3, frames=frames, depth=min(frames, 2), frame_stride=2)
         images = grid.pad(_noise(_BATCH * frames, *grid.size))
         shape = (_BATCH, grid.rows, grid.columns, patches)
         down, across = (_noise(2, *shape, seed=1).abs() * 100).int() % 4
         corners = (down * images.shape[2] + across).to(device)
-        guest_corners = (down * 9 + across)[..., :guest_count].to(device)
-        guests = Guests(_noise(_BATCH, 8, 9, seed=2).to(device), guest_corners)
+        shrunken_corners = (down * 9 + across)[..., :extra].to(device)
+        cross_scale = CrossScalePatches(_noise(_BATCH, 8, 9, seed=2).to(device), shrunken_corners)
         request = FilteringRequest(
             grid=grid,
             reach=8,
             cuts=(patches + grid.patch_pixels) * _noise(*shape[:3], seed=3).exp().to(device),
             sharpness=2,
             window=_noise(5, 5, seed=4).exp().to(device) / patches,
-            guests=guests if guest_count else None,
+            cross_scale=cross_scale if extra else None,
         )
-        results.append(filter_groups(images.to(device), corners[..., guest_count:], request))
+        results.append(filter_groups(images.to(device), corners[..., extra:], request))
     return results
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..config import Groups
 from ..kernels.choice import REFERENCE
-from ..kernels.contract import FilteringRequest, Guests, MatchingRequest
+from ..kernels.contract import CrossScalePatches, FilteringRequest, MatchingRequest
 from ..kernels.patches import PatchGrid, scattered_offset, taper
 from ..runtime import gradients
 from .contract import Context, Prior
@@ -21,10 +21,10 @@ from .texture import blur
 GUIDE_INPUT = 0.5  # but none in a clip, whose input holds the masks' pattern: that earns 0.25 dB
 TAPER = 0.7  # a member's pixels are weighted by this power of a sine arch; earns 0.05 dB in MRI
 
-# Guests come from a shrunken copy of the image. It has these sizes in turn, at the usual subrate,
-ZOOMS = (0.85, 0.75, 0.65)  # which earns 0.02 dB at 10 % over one size
+# The shrunken copy of the image, from which the cross-scale patches come:
+ZOOMS = (0.85, 0.75, 0.65)  # its sizes in turn, at the usual subrate; earns 0.02 dB at 10 %
 SHARPENING = 0.45  # this share of its difference from a blurred one is added to it; earns 0.03 dB
-GUEST_REACH = 0.65  # it is searched over this share of the radius, which is 0.42 of the work
+CROSS_SCALE_REACH = 0.65  # it is searched over this share of the radius, to save time
 
 _USUAL_SUBRATE = 0.25  # at which sizes are as stated
 _LEAST_SUBRATE = 0.02  # below which they change no further
@@ -46,7 +46,7 @@ class _Matches(NamedTuple):
     """Where the patches of each group lie, as the flat places of their top left corners."""
 
     members: Tensor  # (planes, rows, columns, members), in the padded image
-    guests: Tensor | None = None  # (planes, rows, columns, guests), in the shrunken copy
+    cross_scale: Tensor | None = None  # (planes, rows, columns, patches), in the shrunken copy
     shrunken_size: tuple[int, int] = (0, 0)
 
 
@@ -55,16 +55,16 @@ class GroupPrior(Prior):
 
     A reference patch and its nearest neighbours are the rows of a matrix. Noise of level σ gives
     that matrix singular values up to ``σ (√rows + √pixels)``. Components below this are removed,
-    and the members are averaged back into the image. *Guests*, the nearest patches in a shrunken
-    copy, add rows: an edge looks the same at a smaller scale, but its errors do not.
+    and the members are averaged back into the image. *Cross-scale patches*, the nearest in a
+    shrunken copy, add rows: an edge looks the same at a smaller scale, but its errors do not.
 
     The reference patches just tile the image. Their grid shifts from call to call, and the
-    averaging of the iterations makes up for the overlap that is saved. In a clip the
-    members are from neighbouring frames, and there are no guests.
+    averaging of the iterations makes up for the overlap that is saved. In a clip the members are
+    from neighbouring frames, and there are no cross-scale patches.
 
     Attributes:
-        frozen: the last call's map, with its groups and their guests held fixed. The gradient is
-            this map's.
+        frozen: the last call's map, with its groups and their cross-scale patches held fixed. The
+            gradient is this map's.
     """
 
     # Strong components are kept whole, with the noise in them. With noise of 50 grey levels,
@@ -129,19 +129,19 @@ class GroupPrior(Prior):
         return grid, matches
 
     def _match(self, grid: PatchGrid, count: int, zoom: float) -> _Matches:
-        """Find each reference patch's ``count`` nearest in the guide, and its guests."""
+        """Find each reference patch's ``count`` nearest in the guide, and in its shrunken copy."""
         radius = self.settings.radius
         output, noisy = self._last_call
         guide = grid.pad(output if grid.frames > 1 else output.lerp(noisy, GUIDE_INPUT))
         members = self.backend.match(guide, MatchingRequest(grid, radius, count))
-        guest_count = round(self.settings.guests * count)
+        cross_scale_count = round(self.settings.guests * count)
         size = (round(zoom * guide.shape[1]), round(zoom * guide.shape[2]))
-        if not guest_count or grid.frames > 1 or min(size) < grid.patch_size:
+        if not cross_scale_count or grid.frames > 1 or min(size) < grid.patch_size:
             return _Matches(members)
         search = MatchingRequest(
             grid=grid,
-            radius=round(GUEST_REACH * radius),
-            members=guest_count,
+            radius=round(CROSS_SCALE_REACH * radius),
+            members=cross_scale_count,
             source=_shrunken(guide, size),
         )
         return _Matches(members, self.backend.match(guide, search), size)
@@ -149,12 +149,14 @@ class GroupPrior(Prior):
     def _filtering(
         self, padded: Tensor, grid: PatchGrid, matches: _Matches, *, sigma: float
     ) -> FilteringRequest:
-        """Return how the groups are to be filtered: where to cut, and with which guests."""
+        """Return how the groups are to be filtered: where to cut, and with which further rows."""
         rows = matches.members.shape[-1]
-        guests = None
-        if matches.guests is not None:
-            rows += matches.guests.shape[-1]
-            guests = Guests(_shrunken(padded, matches.shrunken_size), matches.guests)
+        cross_scale = None
+        if matches.cross_scale is not None:
+            rows += matches.cross_scale.shape[-1]
+            cross_scale = CrossScalePatches(
+                _shrunken(padded, matches.shrunken_size), matches.cross_scale
+            )
         noise_singular_value = sigma * (rows**0.5 + grid.patch_pixels**0.5)
         search = MatchingRequest(grid, self.settings.radius, rows)
         return FilteringRequest(
@@ -163,7 +165,7 @@ class GroupPrior(Prior):
             cuts=self.context.texture.at(grid) * noise_singular_value**2,
             sharpness=self.settings.sharpness,
             window=self._windows[grid.patch_size],
-            guests=guests,
+            cross_scale=cross_scale,
         )
 
 

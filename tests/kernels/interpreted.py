@@ -199,7 +199,7 @@ def check_matching():
 def check_low_rank():
     noisy = two_photos(9, 12) + 0.02 * randn(2, 9, 12)
     for settings, frames in (
-        (Groups(scales=((4, 9),), radius=3, sharpness=1), 1),  # with guests
+        (Groups(scales=((4, 9),), radius=3, sharpness=1), 1),  # with cross-scale patches
         (Groups(scales=((5, 40, 2, 5),), radius=4), 2),
     ):
         context = replace(Context.for_denoising(noisy, TRITON), frames=frames, subrate=0.25)

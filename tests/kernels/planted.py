@@ -29,7 +29,7 @@ BUGS = {
     "first-runs": ("replacement", "replacement", "replacement", "each < runs", "each < 4"),
     "first-member": ("matching", "matching", "matching", "places == place,", "places < 0,"),
     "first-columns": ("low_rank", "low_rank", "low_rank", "0, length, _PIXELS", "0, 16, _PIXELS"),
-    "one-guest": ("low_rank", "low_rank", "low_rank", "(each < patches)", "(each <= members)"),
+    "one-extra": ("low_rank", "low_rank", "low_rank", "(each < patches)", "(each <= members)"),
 }
 
 

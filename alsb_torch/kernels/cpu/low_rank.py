@@ -11,8 +11,8 @@ A group's matrices are too small to vectorise well, and their sizes are not whol
 ``NARROW`` groups are filtered at once, one in each lane, as the matrices of ``interleaved.py``.
 Patches get from the image's rows into the lanes, and back, by transposing small squares.
 
-A group's *patches* are its members, followed by its guests. Guests come from another image, and
-only help to find ``S``.
+A group's *patches* are its members, followed by its cross-scale patches. Those come from a
+shrunken image, and only help to find ``S``.
 """
 
 from typing import NamedTuple
@@ -49,11 +49,11 @@ class _Groups(NamedTuple):
     """The groups of one image. A corner is a flat offset into the image that the patch is from."""
 
     corners: Array  # (rows, columns, members)
-    guest_corners: Array  # (rows, columns, guests)
+    shrunken_corners: Array  # (rows, columns, cross-scale patches)
     cuts: Array  # (rows, columns): c
     width: int  # of the image
-    guest_width: int  # of the guests' image
-    guest_top: int  # the row of the kernel's pixels at which that image starts
+    shrunken_width: int  # of the shrunken image
+    shrunken_top: int  # the row of the kernel's pixels at which that image starts
 
 
 class _GroupShape(NamedTuple):
@@ -236,12 +236,12 @@ def _filter_bands(
 ) -> None:
     """Claim bands until none is left, and add their filtered groups into their copies.
 
-    ``pixels`` is the padded image above the guests' image, from ``with_margins``. ``window`` is
+    ``pixels`` is the padded image above the shrunken image, from ``with_margins``. ``window`` is
     ``(lines, side padded with zeros to short vectors)``: the weights of a member's pixels.
     """
     group, removed, weak, square, augmented, mean, tile, cuts, places = memory
     _, columns, members = groups.corners.shape
-    guests = groups.guest_corners.shape[2]
+    cross_scale = groups.shrunken_corners.shape[2]
     pitch = pixels.shape[1]
     while True:
         band = fetch_and_increment(bands.next_band)
@@ -263,11 +263,11 @@ def _filter_bands(
                     corner = load_item(groups.corners, number * members + member)
                     y, x = divmod(corner, groups.width)
                     store(places, member * NARROW + lane, (y - top) * pitch + x)
-                for guest in range(guests):
-                    corner = load_item(groups.guest_corners, number * guests + guest)
-                    y, x = divmod(corner, groups.guest_width)
-                    place = (groups.guest_top + y - top) * pitch + x
-                    store(places, (members + guest) * NARROW + lane, place)
+                for extra in range(cross_scale):
+                    corner = load_item(groups.shrunken_corners, number * cross_scale + extra)
+                    y, x = divmod(corner, groups.shrunken_width)
+                    place = (groups.shrunken_top + y - top) * pitch + x
+                    store(places, (members + extra) * NARROW + lane, place)
 
             _gather(pixels[top:], places, shape, tile=tile, group=group, mean=mean)
             _find_weak_part(
@@ -349,25 +349,25 @@ def _filter_image(padded: Array, corners: Array, request: FilteringRequest, imag
     """Return the ``(2, H, W)`` sums and weights for the request's image of this number."""
     grid = request.grid
     height, width = padded.shape
-    if request.guests is None:
-        guest_image = padded[:0]
-        guest_corners = corners[..., :0].copy()
+    if request.cross_scale is None:
+        shrunken = padded[:0]
+        shrunken_corners = corners[..., :0].copy()
     else:
-        guest_image = request.guests.source[image].numpy()
-        guest_corners = request.guests.corners[image].contiguous().numpy()
-    pixels = with_margins([padded, guest_image])
+        shrunken = request.cross_scale.shrunken[image].numpy()
+        shrunken_corners = request.cross_scale.corners[image].contiguous().numpy()
+    pixels = with_margins([padded, shrunken])
     groups = _Groups(
         corners=corners,
-        guest_corners=guest_corners,
+        shrunken_corners=shrunken_corners,
         cuts=request.cuts[image].contiguous().numpy(),
         width=width,
-        guest_width=guest_image.shape[1],
-        guest_top=height,
+        shrunken_width=shrunken.shape[1],
+        shrunken_top=height,
     )
 
     side = grid.patch_size
     members = corners.shape[2]
-    patches = members + guest_corners.shape[2]
+    patches = members + shrunken_corners.shape[2]
     shape = _group_shape(grid, pixels.shape[1], members=members, patches=patches)
     window = np.zeros((grid.depth * side, round_up(side, SHORT)), padded.dtype)
     window[..., :side] = np.tile(request.window.numpy(), (grid.depth, 1))

@@ -14,7 +14,7 @@ from ..contract import MIN_CUT, FilteringRequest
 from .launching import block_size, kernel, launch
 from .reading import item_offsets
 
-_MOST_PATCHES = 64  # members and guests of a group
+_MOST_PATCHES = 64  # of a group: its members and its cross-scale patches
 _PIXELS = tl.constexpr(16)  # the columns that are read at once; tl.dot needs 16 or more
 _MIN_CUT = tl.constexpr(MIN_CUT)
 _ENTRIES_PER_WARP = 512  # of a square matrix
@@ -27,27 +27,27 @@ def filter_groups(padded: Tensor, corners: Tensor, request: FilteringRequest) ->
     corners = corners.contiguous()
     batch, height, width = padded.shape
     _, rows, columns, members = corners.shape
-    guest_image, guest_corners = request.guests or (padded, corners)
-    guests = 0 if request.guests is None else guest_corners.shape[3]
+    shrunken, shrunken_corners = request.cross_scale or (padded, corners)
+    cross_scale = 0 if request.cross_scale is None else shrunken_corners.shape[3]
     totals = padded.new_zeros(batch, 2, height, width)
-    patches = block_size(members + guests, least=32)
+    patches = block_size(members + cross_scale, least=32)
     launch(
         low_rank_kernel,
         grid=(batch * rows * columns,),
         pixels_ptr=padded,
         corners_ptr=corners,
-        guest_pixels_ptr=guest_image.contiguous(),
-        guest_corners_ptr=guest_corners.contiguous(),
+        shrunken_ptr=shrunken.contiguous(),
+        shrunken_corners_ptr=shrunken_corners.contiguous(),
         cuts_ptr=request.cuts.contiguous(),
         window_ptr=request.window.contiguous(),
         totals_ptr=totals,
         groups=rows * columns,
         members=members,
-        guests=guests,
+        cross_scale=cross_scale,
         image_size=height * width,
-        guest_image_size=guest_image.shape[1] * guest_image.shape[2],
+        shrunken_size=shrunken.shape[1] * shrunken.shape[2],
         pitch=width,
-        guest_pitch=guest_image.shape[2],
+        shrunken_pitch=shrunken.shape[2],
         frame_width=grid.frame_width,
         side=grid.patch_size,
         length=grid.patch_pixels,
@@ -72,18 +72,18 @@ def low_rank_fits(patches: int) -> bool:
 def low_rank_kernel(
     pixels_ptr: tl.tensor,  # (batch, image_size), in rows of ``pitch``
     corners_ptr: tl.tensor,  # (batch, groups, members)
-    guest_pixels_ptr: tl.tensor,  # (batch, guest_image_size), in rows of ``guest_pitch``
-    guest_corners_ptr: tl.tensor,  # (batch, groups, guests)
+    shrunken_ptr: tl.tensor,  # (batch, shrunken_size), in rows of ``shrunken_pitch``
+    shrunken_corners_ptr: tl.tensor,  # (batch, groups, cross_scale)
     cuts_ptr: tl.tensor,  # (batch, groups)
     window_ptr: tl.tensor,  # (side, side)
     totals_ptr: tl.tensor,  # zeros, which are added to: (batch, 2, image_size)
     groups: tl.int32,
     members: tl.int32,
-    guests: tl.int32,
+    cross_scale: tl.int32,
     image_size: tl.int64,
-    guest_image_size: tl.int64,
+    shrunken_size: tl.int64,
     pitch: tl.int32,
-    guest_pitch: tl.int32,
+    shrunken_pitch: tl.int32,
     frame_width: tl.int32,
     side: tl.int32,
     length: tl.int32,  # the pixels of a patch
@@ -97,21 +97,25 @@ def low_rank_kernel(
     group = tl.program_id(0).to(tl.int64)
     image = (tl.program_id(0) // groups).to(tl.int64)
     each = tl.arange(0, PATCHES)
-    patches = members + guests
+    patches = members + cross_scale
     is_member = each < members
-    is_guest = (each >= members) & (each < patches)
+    is_cross_scale = (each >= members) & (each < patches)
     corners = tl.load(corners_ptr + group * members + each, mask=is_member, other=0)
-    corners += tl.load(guest_corners_ptr + group * guests + each - members, mask=is_guest, other=0)
+    corners += tl.load(
+        shrunken_corners_ptr + group * cross_scale + each - members, mask=is_cross_scale, other=0
+    )
     pixels_ptr += image * image_size
-    guest_pixels_ptr += image * guest_image_size
+    shrunken_ptr += image * shrunken_size
 
     gram = tl.zeros((PATCHES, PATCHES), tl.float32)
     for first in range(0, length, _PIXELS):
         items = first + tl.arange(0, _PIXELS)
         offsets = corners[:, None] + item_offsets(items, side, side, frame_width, pitch)[None, :]
-        guest_offsets = corners[:, None] + item_offsets(items, side, side, 0, guest_pitch)[None, :]
+        shrunken_offsets = (
+            corners[:, None] + item_offsets(items, side, side, 0, shrunken_pitch)[None, :]
+        )
         centred, _ = _read(
-            pixels_ptr + offsets, guest_pixels_ptr + guest_offsets, items < length, members, patches
+            pixels_ptr + offsets, shrunken_ptr + shrunken_offsets, items < length, members, patches
         )
         gram = tl.dot(centred, tl.trans(centred), gram, input_precision="ieee")
 
@@ -121,9 +125,11 @@ def low_rank_kernel(
     for first in range(0, length, _PIXELS):
         items = first + tl.arange(0, _PIXELS)
         offsets = corners[:, None] + item_offsets(items, side, side, frame_width, pitch)[None, :]
-        guest_offsets = corners[:, None] + item_offsets(items, side, side, 0, guest_pitch)[None, :]
+        shrunken_offsets = (
+            corners[:, None] + item_offsets(items, side, side, 0, shrunken_pitch)[None, :]
+        )
         centred, mean = _read(
-            pixels_ptr + offsets, guest_pixels_ptr + guest_offsets, items < length, members, patches
+            pixels_ptr + offsets, shrunken_ptr + shrunken_offsets, items < length, members, patches
         )
         filtered = centred + mean[None, :] - tl.dot(weak, centred, input_precision="ieee")
         window = tl.load(window_ptr + items % (side * side))
@@ -136,7 +142,7 @@ def low_rank_kernel(
 @triton.jit
 def _read(
     member_ptrs: tl.tensor,
-    guest_ptrs: tl.tensor,
+    shrunken_ptrs: tl.tensor,
     is_item: tl.tensor,
     members: tl.tensor,
     patches: tl.tensor,
@@ -144,7 +150,7 @@ def _read(
     """Return some columns of a group less their means, and those means. Spare entries are zero."""
     rows = tl.arange(0, member_ptrs.shape[0])[:, None]
     is_entry = (rows < patches) & is_item[None, :]
-    values = tl.load(tl.where(rows < members, member_ptrs, guest_ptrs), mask=is_entry, other=0.0)
+    values = tl.load(tl.where(rows < members, member_ptrs, shrunken_ptrs), mask=is_entry, other=0.0)
     mean = tl.sum(values, 0) / patches
     return tl.where(is_entry, values - mean[None, :], 0.0), mean
 

@@ -30,7 +30,7 @@ def filter_groups(padded: Tensor, corners: Tensor, request: FilteringRequest) ->
     Args:
         padded: ``(batch, H, W)``, as ``request.grid`` pads it.
         corners: ``(batch, rows, columns, members)``, as ``match`` returns them.
-        request: the cuts, the weights and the guests.
+        request: the cuts, the weights and the cross-scale patches.
 
     Returns:
         ``(batch, 2, H, W)``: over each pixel, the weighted sum of the filtered patches, and the
@@ -38,7 +38,7 @@ def filter_groups(padded: Tensor, corners: Tensor, request: FilteringRequest) ->
     """
     grid = request.grid
     side = grid.patch_size
-    guests = request.guests
+    cross_scale = request.cross_scale
     batch, rows, columns, members = corners.shape
 
     def filter_rows(start: int, stop: int) -> Tensor:
@@ -50,11 +50,10 @@ def filter_groups(padded: Tensor, corners: Tensor, request: FilteringRequest) ->
             frame_width=grid.frame_width,
         )
         groups = gather(padded, pixels)
-        if guests is not None:
-            guest_pixels = pixel_offsets(
-                guests.corners[:, start:stop], side, guests.source.shape[2]
-            )
-            groups = torch.cat([groups, gather(guests.source, guest_pixels)], -2)
+        if cross_scale is not None:
+            shrunken, its_corners = cross_scale
+            its_pixels = pixel_offsets(its_corners[:, start:stop], side, shrunken.shape[2])
+            groups = torch.cat([groups, gather(shrunken, its_pixels)], -2)
         filtered = _lower_rank(groups, request.cuts[:, start:stop], request.sharpness)
         window = request.window.flatten().repeat(grid.depth)
         sums = scatter(filtered[..., :members, :] * window, pixels, padded)
@@ -62,8 +61,8 @@ def filter_groups(padded: Tensor, corners: Tensor, request: FilteringRequest) ->
         return torch.stack([sums, weights], 1)
 
     group_size = members
-    if guests is not None:
-        group_size += guests.corners.shape[-1]
+    if cross_scale is not None:
+        group_size += cross_scale.corners.shape[-1]
     row_bytes = _COPIES * batch * columns * group_size * grid.patch_pixels * padded.element_size()
     bands = memory.in_chunks(filter_rows, rows, row_bytes, padded.device)
     return sum(bands, start=padded.new_zeros(()))
