@@ -39,6 +39,7 @@ _BUILT_ON_PURSUIT = ("learning", "coding")
 _WHOLE_BACKEND = "pursuit"  # so a fault under its name is the whole back end's
 _LONGEST_REASON = 300  # characters of an error's message that are quoted: a compiler's is pages
 
+_import_once = functools.cache(importlib.import_module)  # quicker than asking Python each time
 _lock = threading.RLock()
 # (back end, device, kernel) -> why it was given up.
 _faults: dict[tuple[str, torch.device, str], str] = {}
@@ -57,7 +58,7 @@ class Backend:
 
     def load(self) -> ModuleType:
         """Import its module, and its libraries with it."""
-        return importlib.import_module(BACKENDS[self.name].module)
+        return _import_once(BACKENDS[self.name].module)
 
     def has(self, kernel: str) -> bool:
         """Tell whether it has a function of its own for this kernel."""
@@ -249,7 +250,8 @@ def _announce_compiling() -> None:
 
 def _is_given_up(backend: Backend, device: torch.device, kernel: str) -> bool:
     """Tell whether this kernel, or its whole back end, has failed on this device."""
-    return any((backend.name, device, part) in _faults for part in (_WHOLE_BACKEND, kernel))
+    whole_has_failed = (backend.name, device, _WHOLE_BACKEND) in _faults
+    return whole_has_failed or (backend.name, device, kernel) in _faults
 
 
 def _check_first_use(

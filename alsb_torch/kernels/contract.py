@@ -179,38 +179,40 @@ class FilteringRequest(NamedTuple):
     cross_scale: CrossScalePatches | None = None
 
 
-class StoppingLimits(NamedTuple):
-    """The three limits of a pursuit. It takes another atom only while it is above all of them.
+class PursuitLimits(NamedTuple):
+    """When a pursuit stops, and how it damps. It goes on only while it is above all four limits.
 
     Attributes:
-        target: for the energy of the residual.
+        tol: for the energy of the residual, before any factor of a signal's own.
         noise_floor: for the best squared correlation, as a share of the signal's energy. Anything
             smaller is rounding error.
         min_pivot: for the squared distance of the new atom from the span of those chosen.
+        least_gain: for the energy that the atom removes, as a share of the tolerance.
+        damping: as in :func:`damp`. It and the least gain are zero unless the pursuit is cautious.
     """
 
-    target: float
+    tol: float
     noise_floor: float
     min_pivot: float
+    least_gain: float
+    damping: float
 
 
 @functools.lru_cache(maxsize=8)
-def stopping_limits(dtype: torch.dtype, tol: float) -> StoppingLimits:
+def pursuit_limits(dtype: torch.dtype, tol: float, cautious: bool) -> PursuitLimits:
     """Return the limits of a pursuit in this dtype, to a squared residual of ``tol``.
 
     The residual's energy is tracked by subtraction and can reach zero early. So ``tol = 0`` sets
-    a target that is never reached, and leaves the decision to the other two limits.
+    a limit that is never reached, and leaves the decision to the others.
     """
     eps = torch.finfo(dtype).eps
-    target = tol if tol > 0 else -torch.finfo(torch.float32).max
-    return StoppingLimits(target, noise_floor=(8 * eps) ** 2, min_pivot=256 * eps)
-
-
-def gain_and_damping(cautious: bool) -> tuple[float, float]:
-    """Return a pursuit's least gain and its damping, as shares of the tolerance; zeros if plain."""
-    if cautious:
-        return LEAST_GAIN, DAMPING
-    return 0.0, 0.0
+    return PursuitLimits(
+        tol=float(tol) if tol > 0 else -torch.finfo(torch.float32).max,
+        noise_floor=(8 * eps) ** 2,
+        min_pivot=256 * eps,
+        least_gain=LEAST_GAIN if cautious else 0.0,
+        damping=DAMPING if cautious else 0.0,
+    )
 
 
 def damp(steps: Tensor, tols: Tensor | float) -> Tensor:

@@ -183,7 +183,7 @@ class PatchGrid:
 
     def signals(self, padded: Tensor) -> Signals:
         """Return the mean-free patches of a padded image, or of a band of it, without a copy."""
-        # One call makes the view of ``windows``, but its gradient would be slow.
+        # The view of ``windows`` in one call, which spares a GPU's host. Its gradient is slow.
         batch, height, _ = padded.shape
         image_step, pitch, step = padded.stride()
         side = self.patch_size

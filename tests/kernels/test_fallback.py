@@ -26,6 +26,7 @@ def triton_on_the_cpu(monkeypatch):
     monkeypatch.setenv("TRITON_INTERPRET", "1")
     monkeypatch.setattr(choice, "_faults", {})
     monkeypatch.setattr(choice, "_checked", set())
+    choice._import_once.cache_clear()
 
 
 def test_every_triton_kernel_has_a_self_check_and_a_limit():

@@ -1,6 +1,7 @@
 """The Triton kernels without a GPU: their results in the interpreter, and their builds."""
 
 import itertools
+import os
 import re
 import subprocess
 from pathlib import Path
@@ -21,6 +22,7 @@ from alsb_torch.kernels import cuda  # noqa: E402
 from alsb_torch.kernels.cuda import launching, learning, pursuit  # noqa: E402
 
 CPU = torch.device("cpu")
+INTERPRETER = {"TRITON_INTERPRET": "1", "PYTHONPATH": f"{ROOT}{os.pathsep}{ROOT / 'tests'}"}
 # Each check in interpreted.py, and the kernels that it must launch.
 CHECKS = {
     "pursuit": "pursuit",
@@ -35,14 +37,12 @@ CHECKS = {
 
 @pytest.mark.parametrize("check", CHECKS)
 def test_the_kernels_agree_with_torch_in_the_interpreter(check):
-    environment = {"TRITON_INTERPRET": "1", "PYTHONPATH": str(ROOT / "tests")}
-    launched = python(Path(__file__).with_name("interpreted.py"), check, env=environment).stdout
+    launched = python(Path(__file__).with_name("interpreted.py"), check, env=INTERPRETER).stdout
     assert set(launched.split()) == {f"{name}_kernel" for name in CHECKS[check].split()}
 
 
 def test_each_self_check_catches_its_planted_bugs():
-    environment = {"TRITON_INTERPRET": "1", "PYTHONPATH": str(ROOT / "tests")}
-    assert python(Path(__file__).with_name("planted.py"), env=environment).stdout.split() == []
+    assert python(Path(__file__).with_name("planted.py"), env=INTERPRETER).stdout.split() == []
 
 
 def solve(backend, kernel, *sizes, **named_sizes):

@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ..contract import AtomUpdate, CodedImage, CodingRequest
+from ..contract import AtomUpdate, CodedImage, CodingRequest, PursuitLimits, pursuit_limits
 from ..patches import PatchGrid
 from .arrays import (
     Array,
@@ -37,12 +37,10 @@ from .learning import make_usages, record_usage, update_dictionary
 from .linalg import clear, multiply
 from .pursuit import (
     QUEUE_LENGTH,
-    Limits,
     Pursuit,
     Queue,
     Tables,
     code_signal,
-    make_limits,
     make_tables,
     working_memory,
 )
@@ -164,7 +162,7 @@ def _code_bands(
     pixels: Array,
     geometry: _Geometry,
     tables: Tables,
-    limits: Limits,
+    limits: PursuitLimits,
     weighting: _Weighting,
     patches: _Patches,
     bands: Bands,
@@ -302,7 +300,7 @@ def _make_geometry(grid: PatchGrid, pitch: int) -> _Geometry:
 
 
 def _code_image(
-    padded: Array, dictionary: Array, factors: Array, request: CodingRequest, limits: Limits
+    padded: Array, dictionary: Array, factors: Array, request: CodingRequest, limits: PursuitLimits
 ) -> tuple[Array, Array, Array, Array, _Patches]:
     """Return one image's means, weights, updated dictionary, stale atoms and patches' results."""
     grid = request.grid
@@ -354,7 +352,7 @@ def _code_image(
 
 def code_patches(padded: Tensor, dictionary: Tensor, request: CodingRequest) -> CodedImage:
     """Code the patches of ``(batch, H, W)`` images over ``(batch, atoms, d)`` dictionaries."""
-    limits = make_limits(dictionary.dtype, tol=0.0, cautious=request.cautious)
+    limits = pursuit_limits(dictionary.dtype, tol=0.0, cautious=request.cautious)
     limits = limits._replace(tol=float(request.tol))
     all_factors = request.factors.contiguous().numpy()
     results = [

@@ -15,20 +15,18 @@ import numpy as np
 from torch import Tensor
 
 from ...runtime import threads
-from ..contract import DUPLICATE_COSINE, AtomUpdate
+from ..contract import DUPLICATE_COSINE, AtomUpdate, PursuitLimits, pursuit_limits
 from .arrays import Array, aligned_empty, as_batch
 from .jit import Kernel, helper
 from .linalg import add_to, clear, multiply
 from .pursuit import (
     QUEUE_LENGTH,
-    Limits,
     Pursuit,
     Queue,
     Tables,
     as_whole_vectors,
     code_signal,
     copy_signal,
-    make_limits,
     make_tables,
     working_memory,
 )
@@ -167,7 +165,7 @@ def update_dictionary(tables: Tables, usages: Array, shape: tuple[int, ...]) -> 
 def _learn_span(
     signals: Array,
     tables: Tables,
-    limits: Limits,
+    limits: PursuitLimits,
     queue: Queue,
     pursuit: Pursuit,
     fit: Array,
@@ -214,7 +212,7 @@ def _learn_span(
 
 
 def _learn_image(
-    signals: Array, dictionary: Array, limits: Limits, max_atoms: int
+    signals: Array, dictionary: Array, limits: PursuitLimits, max_atoms: int
 ) -> tuple[Array, Array, Array]:
     """Return the fields of an ``AtomUpdate`` for one image's ``(n, w)`` signals."""
     spans = threads.split(len(signals), smallest=_SHORTEST_SPAN, most=_MOST_SPANS)
@@ -243,7 +241,7 @@ def _learn_image(
 
 def learn(signals: Tensor, dictionary: Tensor, tol: float, max_atoms: int) -> AtomUpdate:
     """Code ``(batch, n, d)`` signals, and update the ``(batch, atoms, d)`` dictionaries."""
-    limits = make_limits(dictionary.dtype, tol, cautious=False)
+    limits = pursuit_limits(dictionary.dtype, tol, cautious=False)
     results = [
         _learn_image(rows, atoms, limits=limits, max_atoms=max_atoms)
         for rows, atoms in zip(as_whole_vectors(signals), dictionary.numpy(), strict=True)

@@ -25,7 +25,7 @@ import torch
 from torch import Tensor
 
 from ...runtime import threads
-from ..contract import Codes, gain_and_damping, stopping_limits
+from ..contract import Codes, PursuitLimits, pursuit_limits
 from .arrays import Array, aligned_empty, aligned_zeros, round_up
 from .jit import Kernel, helper
 from .linalg import bind_product, multiply
@@ -72,16 +72,6 @@ class Tables(NamedTuple):
     gram: Array  # (k, k): D Dᵀ
 
 
-class Limits(NamedTuple):
-    """When a pursuit stops, and how it damps. See ``stopping_limits`` and ``gain_and_damping``."""
-
-    tol: float  # the residual energy at which a signal is done, before any factor of its own
-    noise_floor: float  # the least squared correlation, as a share of the signal's energy
-    min_pivot: float
-    least_gain: float  # the least that an atom must lower the energy, as a share of the tolerance
-    damping: float  # a step is scaled by gain / (gain + damping × tolerance)
-
-
 class Queue(NamedTuple):
     """The signals that wait to be coded. Each has a *slot*: its row in all four arrays."""
 
@@ -114,19 +104,6 @@ def make_tables(dictionary: Array) -> Tables:
     compute_gram = bind_product(atoms, panels, gram)
     compute_gram()
     return Tables(atoms, panels, gram)
-
-
-def make_limits(dtype: torch.dtype, tol: float, cautious: bool) -> Limits:
-    """Gather the limits that all back ends share."""
-    target, noise_floor, min_pivot = stopping_limits(dtype, tol)
-    least_gain, damping = gain_and_damping(cautious)
-    return Limits(
-        tol=float(target),
-        noise_floor=noise_floor,
-        min_pivot=min_pivot,
-        least_gain=least_gain,
-        damping=damping,
-    )
 
 
 def working_memory(tables: Tables, max_atoms: int) -> tuple[Queue, Pursuit]:
@@ -176,7 +153,12 @@ def copy_signal(signals: Array, number: int, waiting: Array, slot: int) -> float
 
 @helper
 def code_signal(
-    correlations: Array, energy: float, tol: float, gram: Array, limits: Limits, pursuit: Pursuit
+    correlations: Array,
+    energy: float,
+    tol: float,
+    gram: Array,
+    limits: PursuitLimits,
+    pursuit: Pursuit,
 ) -> int:
     """Code one signal into ``pursuit.chosen`` and ``pursuit.values``; return the atoms used.
 
@@ -289,7 +271,7 @@ def _code_span(
     start: int,
     stop: int,
     tables: Tables,
-    limits: Limits,
+    limits: PursuitLimits,
     queue: Queue,
     pursuit: Pursuit,
     indices: Array,
@@ -340,7 +322,7 @@ def pursue(
     batch, count, _ = signals.shape
     rows = as_whole_vectors(signals)
     tables = [make_tables(atoms) for atoms in dictionary.numpy()]
-    limits = make_limits(dictionary.dtype, tol, cautious)
+    limits = pursuit_limits(dictionary.dtype, tol, cautious)
     # The signals are the last axis. Few use many atoms, so most of this memory is never touched.
     indices = np.zeros((batch, max_atoms, count), np.int32)
     values = np.zeros((batch, max_atoms, count), rows.dtype)

@@ -18,6 +18,7 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils, codegen, config
+from numba.cpython.unsafe.numbers import trailing_zeros
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 
@@ -78,9 +79,7 @@ _define_operator(operator.truediv, "fdiv")
 # Pieces from which the operations are built.
 
 
-def _operation(declare: Callable[..., Any]) -> Callable[..., Any]:
-    """Register an intrinsic. To a type checker, the result takes any arguments."""
-    return intrinsic(declare)
+_operation: Any = intrinsic  # so that, to a type checker, an operation takes any arguments
 
 
 def _constant(values: Iterable[int]) -> Any:
@@ -356,15 +355,7 @@ def at_least(_: Any, a: Any, b: Any) -> Any:
     return types.int64(a, a), emit
 
 
-@_operation
-def lowest_bit(_: Any, mask: Any) -> Any:
-    """Return the position of the lowest set bit, or 64 if there is none."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        is_zero_undefined = ir.Constant(ir.IntType(1), 0)
-        return builder.cttz(args[0], is_zero_undefined)
-
-    return types.int64(types.int64), emit
+lowest_bit: Any = trailing_zeros  # the position of a mask's lowest set bit, or 64 if there is none
 
 
 @_operation

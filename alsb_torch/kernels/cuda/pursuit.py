@@ -19,7 +19,7 @@ import triton.language as tl
 from torch import Tensor
 
 from ...runtime.precision import matmul
-from ..contract import Codes, gain_and_damping, stopping_limits
+from ..contract import Codes, pursuit_limits
 from ..patches import Signals
 from .launching import block_size, kernel, launch
 from .reading import item_offsets, signal_arguments, signal_offset
@@ -101,8 +101,7 @@ def fit_signals(
     queue = indices.new_zeros(1 + batch * n) if len(passes) > 1 else counts  # one pass has none
 
     where_signals_lie = signal_arguments(signals)
-    limits = stopping_limits(factors.dtype, tol=0)
-    least_gain, damping = gain_and_damping(cautious)
+    limits = pursuit_limits(factors.dtype, tol=0.0, cautious=cautious)
     for settings in passes:
         programs = batch * n
         if settings["SECOND_PASS"]:
@@ -127,8 +126,8 @@ def fit_signals(
             max_atoms=max_atoms,
             noise_floor=limits.noise_floor,
             min_pivot=limits.min_pivot,
-            least_gain=least_gain,
-            damping=damping,
+            least_gain=limits.least_gain,
+            damping=limits.damping,
             **settings,
         )
     codes = Codes(indices=indices, values=values, counts=counts, atoms=atoms)
@@ -204,9 +203,9 @@ def pursuit_kernel(
     cost_ptr: tl.tensor,  # out: (batch, n)
     atoms: tl.int32,
     max_atoms: tl.int32,
-    noise_floor: tl.float32,  # this and the next: see StoppingLimits
+    noise_floor: tl.float32,  # this and the next three: see PursuitLimits
     min_pivot: tl.float32,
-    least_gain: tl.float32,  # this and the next: zero unless the pursuit is cautious
+    least_gain: tl.float32,
     damping: tl.float32,
     HEAD: tl.constexpr,
     TAIL: tl.constexpr,

@@ -135,10 +135,8 @@ def pixel_offsets(
 ) -> Tensor:
     """Return the ``(..., pixels)`` offsets of these patches' pixels, in an image so wide."""
     steps = torch.arange(patch_size, device=corners.device)
-    within_patch = (steps[:, None] * width + steps).flatten()
-    if depth > 1:
-        slabs = torch.arange(depth, device=corners.device) * frame_width
-        within_patch = (slabs[:, None] + within_patch).flatten()
+    slabs = torch.arange(depth, device=corners.device) * frame_width
+    within_patch = (slabs[:, None, None] + steps[:, None] * width + steps).flatten()
     return corners[..., None] + within_patch
 
 

@@ -17,17 +17,16 @@ The directions' entries at the chosen atoms form a triangular matrix U, the Chol
 atoms' Gram matrix. One back-substitution at the end, U α = s, gives the coefficients.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ...runtime.precision import matmul
-from ..contract import LEAST_GAIN, Codes, damp, stopping_limits
+from ..contract import LEAST_GAIN, Codes, PursuitLimits, damp, pursuit_limits
 
 
-@dataclass
-class _Pursuits:
+class _Pursuits(NamedTuple):
     """The state of the m signals that are still being coded, each with k atoms so far."""
 
     numbers: Tensor  # (m,): of each signal, counted through the whole batch
@@ -38,36 +37,14 @@ class _Pursuits:
     steps: Tensor  # (m, k)
     chosen: Tensor  # (m, k)
 
-    def select(self, rows: Tensor) -> "_Pursuits":
-        """Return the state of some of the signals."""
-        return _Pursuits(
-            numbers=self.numbers[rows],
-            energy=self.energy[rows],
-            floor=self.floor[rows],
-            correlations=self.correlations[rows],
-            directions=self.directions[rows],
-            steps=self.steps[rows],
-            chosen=self.chosen[rows],
-        )
 
-
-@dataclass
-class _Candidates:
+class _Candidates(NamedTuple):
     """The atom that each of m signals would take next."""
 
     atom: Tensor  # (m, 1): j
     correlation: Tensor  # (m, 1): a[j]
     overlaps: Tensor  # (m, k, 1): uᵢ[j]
     pivot: Tensor  # (m, 1)
-
-    def select(self, rows: Tensor) -> "_Candidates":
-        """Return the candidates of some of the signals."""
-        return _Candidates(
-            atom=self.atom[rows],
-            correlation=self.correlation[rows],
-            overlaps=self.overlaps[rows],
-            pivot=self.pivot[rows],
-        )
 
 
 def pursue(
@@ -85,16 +62,16 @@ def pursue(
         cautious: whether to stop before a step with s² < ``LEAST_GAIN · tol``, and damp the others.
     """
     batch, n, _ = signals.shape
-    limits = stopping_limits(signals.dtype, tol)
+    limits = pursuit_limits(signals.dtype, tol, cautious)
     gram = matmul(dictionary, dictionary.mT)
     values = signals.new_zeros(batch * n, max_atoms)
     indices = torch.zeros_like(values, dtype=torch.int32)
     counts = indices.new_zeros(batch * n)
 
-    state = _begin(signals, dictionary, target=limits.target, noise_floor=limits.noise_floor)
+    state = _begin(signals, dictionary, limits)
     for used in range(max_atoms + 1):
         best = _best_atoms(state)
-        goes_on = state.energy > limits.target
+        goes_on = state.energy > limits.tol
         goes_on &= best.correlation[:, 0].square() > state.floor
         goes_on &= best.pivot[:, 0] > limits.min_pivot
         goes_on &= used < max_atoms
@@ -111,10 +88,10 @@ def pursue(
             break
         if len(done) > 0:
             remaining = goes_on.nonzero()[:, 0]
-            state = state.select(remaining)
-            best = best.select(remaining)
+            state = _Pursuits(*(part[remaining] for part in state))
+            best = _Candidates(*(part[remaining] for part in best))
         images = state.numbers // n
-        _take_atoms(state, best, gram_rows=gram[images, best.atom[:, 0]])
+        state = _take_atoms(state, best, gram_rows=gram[images, best.atom[:, 0]])
 
     return Codes(
         indices=indices.view(batch, n, max_atoms),
@@ -124,15 +101,15 @@ def pursue(
     )
 
 
-def _begin(signals: Tensor, dictionary: Tensor, target: float, noise_floor: float) -> _Pursuits:
-    """Return the state with r = x and no atoms, for the signals whose energy exceeds the target."""
+def _begin(signals: Tensor, dictionary: Tensor, limits: PursuitLimits) -> _Pursuits:
+    """Return the state with r = x and no atoms, for the signals whose energy exceeds the limit."""
     energy = signals.square().sum(-1).flatten()
-    numbers = (energy > target).nonzero()[:, 0]
+    numbers = (energy > limits.tol).nonzero()[:, 0]
     energy = energy[numbers]
     return _Pursuits(
         numbers=numbers,
         energy=energy,
-        floor=energy * noise_floor,
+        floor=energy * limits.noise_floor,
         correlations=matmul(signals, dictionary.mT).flatten(0, 1)[numbers],
         directions=signals.new_zeros(len(numbers), 0, dictionary.shape[1]),
         steps=signals.new_zeros(len(numbers), 0),
@@ -153,17 +130,20 @@ def _best_atoms(state: _Pursuits) -> _Candidates:
     )
 
 
-def _take_atoms(state: _Pursuits, best: _Candidates, gram_rows: Tensor) -> None:
-    """Advance the state by one step. ``gram_rows``, ``(m, atoms)``, is G[j] for each signal."""
+def _take_atoms(state: _Pursuits, best: _Candidates, gram_rows: Tensor) -> _Pursuits:
+    """Return the state after a step. ``gram_rows``, ``(m, atoms)``, is G[j] for each signal."""
     scale = best.pivot.rsqrt()
     direction = (gram_rows - (best.overlaps * state.directions).sum(1)) * scale
     step = best.correlation * scale
-    state.correlations = state.correlations.addcmul(step, direction, value=-1)
-    state.correlations.scatter_(1, best.atom, 0)  # exactly, so that no atom is taken twice
-    state.energy = state.energy - step[:, 0].square()
-    state.directions = torch.cat([state.directions, direction[:, None]], 1)
-    state.steps = torch.cat([state.steps, step], 1)
-    state.chosen = torch.cat([state.chosen, best.atom], 1)
+    correlations = state.correlations.addcmul(step, direction, value=-1)
+    correlations.scatter_(1, best.atom, 0)  # exactly, so that no atom is taken twice
+    return state._replace(
+        energy=state.energy - step[:, 0].square(),
+        correlations=correlations,
+        directions=torch.cat([state.directions, direction[:, None]], 1),
+        steps=torch.cat([state.steps, step], 1),
+        chosen=torch.cat([state.chosen, best.atom], 1),
+    )
 
 
 def _coefficients(state: _Pursuits, rows: Tensor, tol: float, cautious: bool) -> Tensor:

@@ -7,7 +7,6 @@ that cost is zero. Nothing is random.
 """
 
 import math
-from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -15,20 +14,6 @@ from torch import Tensor
 
 from ..contract import AtomUpdate, unit_atoms
 from ..patches import Signals
-
-
-class Candidates(NamedTuple):
-    """The costliest signal of each run. That of run j has the number ``j · run_length + place``.
-
-    Attributes:
-        costs: ``(batch, atoms)``.
-        places: ``(batch, atoms)``, within the run.
-        run_length: the number of signals in a run.
-    """
-
-    costs: Tensor
-    places: Tensor
-    run_length: int
 
 
 def replace_stale(update: AtomUpdate, signals: Signals) -> Tensor:
@@ -39,23 +24,17 @@ def replace_stale(update: AtomUpdate, signals: Signals) -> Tensor:
     dictionary, stale, cost = update
     if stale.is_cpu and not stale.any():  # on a GPU, looking would cost more than the work
         return dictionary
-    candidates = find_candidates(cost, atoms=stale.shape[1])
-    sorted_costs, sorted_runs = candidates.costs.sort(dim=1, descending=True, stable=True)
-    sorted_places = candidates.places.gather(1, sorted_runs)
-    sorted_numbers = torch.add(sorted_places, sorted_runs, alpha=candidates.run_length)
-
-    ranks = (stale.cumsum(1) - 1).clamp_(min=0)  # k, for the k-th stale atom
-    numbers = sorted_numbers.gather(1, ranks)
-    numbers.clamp_(max=cost.shape[1] - 1)  # the last runs may be all padding
-    is_replaced = stale & (sorted_costs.gather(1, ranks) > 0)
-    fresh_atoms, _ = unit_atoms(signals.take(numbers))
-    return torch.where(is_replaced[..., None], fresh_atoms, dictionary)
-
-
-def find_candidates(cost: Tensor, atoms: int) -> Candidates:
-    """Return the maxima of ``atoms`` equal runs of the ``(batch, n)`` costs, padded with zeros."""
+    atoms = stale.shape[1]
     n = cost.shape[1]
     run_length = math.ceil(n / atoms)
     runs = F.pad(cost, (0, run_length * atoms - n)).unflatten(1, (atoms, run_length))
-    costs, places = runs.max(2)
-    return Candidates(costs, places, run_length)
+    costs, places = runs.max(2)  # of the candidates, each within its run
+    sorted_costs, sorted_runs = costs.sort(dim=1, descending=True, stable=True)
+    sorted_numbers = torch.add(places.gather(1, sorted_runs), sorted_runs, alpha=run_length)
+
+    ranks = (stale.cumsum(1) - 1).clamp_(min=0)  # k, for the k-th stale atom
+    numbers = sorted_numbers.gather(1, ranks)
+    numbers.clamp_(max=n - 1)  # the last runs may be all padding
+    is_replaced = stale & (sorted_costs.gather(1, ranks) > 0)
+    fresh_atoms, _ = unit_atoms(signals.take(numbers))
+    return torch.where(is_replaced[..., None], fresh_atoms, dictionary)
