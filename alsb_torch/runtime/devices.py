@@ -8,10 +8,8 @@ import torch
 
 def available() -> list[torch.device]:
     """List this machine's devices: each CUDA device, then MPS, and the CPU last."""
-    devices = []
-    if torch.cuda.is_available():
-        for index in range(torch.cuda.device_count()):
-            devices.append(torch.device("cuda", index))
+    gpus = torch.cuda.device_count() if torch.cuda.is_available() else 0
+    devices = [torch.device("cuda", index) for index in range(gpus)]
     if torch.backends.mps.is_available():
         devices.append(torch.device("mps"))
     devices.append(torch.device("cpu"))

@@ -18,8 +18,8 @@ _DETERMINISTIC_BUDGET = 512 * 2**20  # on CUDA in deterministic mode
 # How torch's allocators word a failure that they raise as a plain RuntimeError.
 _ALLOCATION_FAILURES = ("DefaultCPUAllocator", "std::bad_alloc", "out of memory", "ALLOC_FAILED")
 
-# The budgets found so far within one with_cpu_fallback, or None outside it.
-_budgets: ContextVar[dict[torch.device, int] | None] = ContextVar("budgets", default=None)
+# The budgets found so far within one with_cpu_fallback. It is not set outside.
+_budgets: ContextVar[dict[torch.device, int]] = ContextVar("budgets")
 
 
 def is_out_of_memory(error: BaseException) -> bool:
@@ -40,26 +40,12 @@ def budget(device: torch.device) -> int:
         return _HOST_BUDGET
     if torch.are_deterministic_algorithms_enabled():
         return _DETERMINISTIC_BUDGET
-    known = _budgets.get()
-    if known is None:
-        return _free_bytes(device) // 2
+    known = _budgets.get({})
     if device not in known:
-        known[device] = _free_bytes(device) // 2
+        free, _ = torch.cuda.mem_get_info(device)
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        known[device] = (free + cached) // 2
     return known[device]
-
-
-def _free_bytes(device: torch.device) -> int:
-    """Return the CUDA memory that is free, or that torch has reserved and does not use."""
-    free, _ = torch.cuda.mem_get_info(device)
-    cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-    return free + cached
-
-
-def _forget_budget(device: torch.device) -> None:
-    """Have the next :func:`budget` ask the driver again."""
-    known = _budgets.get()
-    if known is not None:
-        known.pop(device, None)
 
 
 def in_chunks(
@@ -85,7 +71,7 @@ def in_chunks(
         except torch.cuda.OutOfMemoryError:
             if stop - start == 1 or torch.are_deterministic_algorithms_enabled():
                 raise
-            _forget_budget(device)  # less is free than there was
+            _budgets.get({}).pop(device, None)  # less is free than there was
             size = (stop - start) // 2
             continue
         yield result

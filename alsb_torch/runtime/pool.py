@@ -1,7 +1,6 @@
 """A pool of Python threads that sleep when idle, and that nobody waits for unless they began."""
 
 import functools
-import os
 import queue
 import threading
 from collections.abc import Callable
@@ -49,11 +48,7 @@ class Pool:
             job()
 
 
-def of_this_process() -> Pool:
-    """Return this process's pool. No thread survives a fork, so a child needs its own."""
-    return _of_process(os.getpid())
-
-
 @functools.cache
-def _of_process(process_id: int) -> Pool:
+def of_process(process_id: int) -> Pool:
+    """Return a process's pool. No thread survives a fork, so a child needs its own."""
     return Pool()

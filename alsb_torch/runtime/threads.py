@@ -48,11 +48,11 @@ def without_team(wanted: bool = True) -> Iterator[None]:
         yield
         return
     _this_thread.count = threads
-    library.limit_this_thread(1)
+    library.omp_set_num_threads(1)
     try:
         yield
     finally:
-        library.limit_this_thread(threads)
+        library.omp_set_num_threads(threads)
         _this_thread.count = None
 
 
@@ -93,9 +93,9 @@ def parallel_map(function: Callable[[Task], Result], tasks: Sequence[Task]) -> l
 
     is_forked = os.getpid() != _IMPORTING_PROCESS
     if openmp.LIBRARY is None or is_forked or torch.get_num_threads() == 1:
-        pool.of_this_process().share(work, helpers=threads - 1)
+        pool.of_process(os.getpid()).share(work, helpers=threads - 1)
     else:
-        openmp.LIBRARY.run_on_team(work, threads=count())
+        openmp.LIBRARY.GOMP_parallel(openmp.Work(lambda data: work()), None, count(), 0)
     if failures:
         raise failures[0]
     return results
