@@ -3,6 +3,9 @@
 It asks for sparse gradients, and for sparse 3-D transforms of stacks of similar patches.
 """
 
+import functools
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -26,46 +29,36 @@ _LAST_THRESHOLD = 10 / 255
 _VARIATION = 0.002  # the weight of the gradients' sparsity
 
 
-class _StackThresholding:
-    """Hard thresholding of the 3-D DCT of stacks of similar patches."""
+def _threshold_stacks(
+    images: Tensor, threshold: float, iteration: int, backend: Backend, dct: Callable[[int], Tensor]
+) -> Tensor:
+    """Threshold the 3-D DCT of stacks of similar patches, and return their average.
 
-    def __init__(self, backend: Backend) -> None:
-        self._backend = backend
-        self._iteration = 0
-        self._transforms: dict[int, Tensor] = {}
+    Sparser stacks count more. ``dct`` returns the transform's matrix for a length.
+    """
+    _, height, width = images.shape
+    offset = shifted_offset(iteration, _STRIDE)
+    grid = PatchGrid((height, width), _PATCH, stride=_STRIDE, offset=offset)
+    padded = grid.pad(images)
+    corners = backend.match(padded, MatchingRequest(grid, _RADIUS, _MEMBERS))
+    along_stack = dct(corners.shape[-1])
+    within_patch = torch.kron(dct(_PATCH), dct(_PATCH))
 
-    def __call__(self, images: Tensor, threshold: float) -> Tensor:
-        """Return the average of the thresholded stacks, in which sparser stacks count more."""
-        _, height, width = images.shape
-        offset = shifted_offset(self._iteration, _STRIDE)
-        self._iteration += 1
-        grid = PatchGrid((height, width), _PATCH, stride=_STRIDE, offset=offset)
-        padded = grid.pad(images)
-        corners = self._backend.match(padded, MatchingRequest(grid, _RADIUS, _MEMBERS))
-        along_stack = self._dct(corners.shape[-1], images)
-        within_patch = torch.kron(self._dct(_PATCH, images), self._dct(_PATCH, images))
+    def filter_rows(start: int, stop: int) -> Tensor:
+        """Return the sums of these rows' filtered patches, and of their weights."""
+        pixels = pixel_offsets(corners[:, start:stop], _PATCH, padded.shape[2])
+        spectra = matmul(along_stack, matmul(gather(padded, pixels), within_patch.T))
+        kept = spectra.abs() > threshold
+        kept[..., 0, 0] = True  # the stack's mean
+        weights = 1 / kept.sum((-2, -1), keepdim=True).to(images.dtype)
+        stacks = matmul(matmul(along_stack.T, spectra * kept), within_patch)
+        sums = scatter(stacks * weights, pixels, padded)
+        return torch.stack([sums, scatter(weights, pixels, padded)])
 
-        def filter_rows(start: int, stop: int) -> Tensor:
-            """Return the sums of these rows' filtered patches, and of their weights."""
-            pixels = pixel_offsets(corners[:, start:stop], _PATCH, padded.shape[2])
-            spectra = matmul(along_stack, matmul(gather(padded, pixels), within_patch.T))
-            kept = spectra.abs() > threshold
-            kept[..., 0, 0] = True  # the stack's mean
-            weights = 1 / kept.sum((-2, -1), keepdim=True).to(images.dtype)
-            stacks = matmul(matmul(along_stack.T, spectra * kept), within_patch)
-            sums = scatter(stacks * weights, pixels, padded)
-            return torch.stack([sums, scatter(weights, pixels, padded)])
-
-        row_bytes = 8 * corners[:, 0].numel() * _PATCH**2 * images.element_size()
-        bands = memory.in_chunks(filter_rows, grid.rows, row_bytes, images.device)
-        sums, weights = sum(bands, images.new_zeros(()))
-        return grid.crop(sums) / grid.crop(weights)
-
-    def _dct(self, length: int, like: Tensor) -> Tensor:
-        """Return the DCT's matrix. It is kept, so that it goes to the device only once."""
-        if length not in self._transforms:
-            self._transforms[length] = dct_matrix(length, like)
-        return self._transforms[length]
+    row_bytes = 8 * corners[:, 0].numel() * _PATCH**2 * images.element_size()
+    bands = memory.in_chunks(filter_rows, grid.rows, row_bytes, images.device)
+    sums, weights = sum(bands, images.new_zeros(()))
+    return grid.crop(sums) / grid.crop(weights)
 
 
 def collaborative_sparsity(problem: Problem) -> Tensor:
@@ -73,12 +66,14 @@ def collaborative_sparsity(problem: Problem) -> Tensor:
     data = problem.data
     images = total_variation(problem)
     variation = Variation(images, _VARIATION)
-    threshold_stacks = _StackThresholding(problem.backend)
+    dct = functools.cache(functools.partial(dct_matrix, like=images))  # uploads each matrix once
     multiplier = torch.zeros_like(images)
     fall = _LAST_THRESHOLD / _FIRST_THRESHOLD
     for iteration in range(_ITERATIONS):
         threshold = _FIRST_THRESHOLD * fall ** (iteration / (_ITERATIONS - 1))
-        estimate = threshold_stacks(images - multiplier, threshold)
+        estimate = _threshold_stacks(
+            images - multiplier, threshold, iteration, problem.backend, dct
+        )
         multiplier = multiplier - (images - estimate)
         target = estimate + multiplier - variation.step(estimate)
         images = data.solve(target, data.weight_for(data.ridge(sigma=threshold / 3)))

@@ -1,5 +1,6 @@
 """The paper's prior: every patch is sparse over a dictionary learned from the image."""
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -8,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..config import Config
-from ..kernels.contract import CodingRequest, unit_atoms
+from ..kernels.contract import Codes, CodingRequest, unit_atoms
 from ..kernels.patches import PatchGrid, shifted_offset, taper
 from ..kernels.reference.coding import average_patches
 from ..runtime import gradients
@@ -61,7 +62,9 @@ class DictionaryPrior(Prior):
         self._first_atoms = first.expand(len(planes) // context.frames, -1, -1)
         self._use(self._first_atoms, self._sizes.first)
         self.backend = context.backend.for_pursuit(self._atoms, self._max_atoms)
-        self._grids: dict[tuple[int, int, tuple[int, int]], tuple[PatchGrid, Tensor]] = {}
+        # The grids recur, so the last few are kept, and their factors on σ².
+        self._make_grid = functools.lru_cache(_KEPT_GRIDS)(PatchGrid)
+        self._factors_on = functools.lru_cache(_KEPT_GRIDS)(context.texture.at)
         self._iteration = 0
         self.frozen: Callable[[Tensor], Tensor] | None = None
 
@@ -69,7 +72,7 @@ class DictionaryPrior(Prior):
         settings = self.settings
         if self._iteration == self._sizes.shrinks_after:
             self._shrink_atoms()
-        grid, texture = self._grid(planes)
+        grid = self._grid(planes)
         self._iteration += 1
         noisy = planes.detach()
         padded = grid.pad(noisy)
@@ -81,7 +84,7 @@ class DictionaryPrior(Prior):
         request = CodingRequest(
             grid=grid,
             tol=tol,
-            factors=texture,
+            factors=self._factors_on(grid),
             max_atoms=self._max_atoms,
             cautious=settings.cautious,
             weighted=settings.weighted,
@@ -128,22 +131,22 @@ class DictionaryPrior(Prior):
         atoms, _ = unit_atoms(atoms - atoms.mean(-1, keepdim=True))
         self._use(atoms, self._side - 1)
 
-    def _grid(self, planes: Tensor) -> tuple[PatchGrid, Tensor]:
-        """Return where this iteration's patches lie, and their factors on σ². The grids recur."""
+    def _grid(self, planes: Tensor) -> PatchGrid:
+        """Return where this iteration's patches lie."""
         settings = self.settings
         stride = settings.stride
         if self._iteration < round(settings.coarse * settings.iterations):
             stride = min(stride + 1, self._side)
         offset = shifted_offset(self._iteration, stride) if settings.shift else (0, 0)
         _, height, width = planes.shape
-        key = (self._side, stride, offset)
-        if key not in self._grids:
-            if len(self._grids) == _KEPT_GRIDS:
-                del self._grids[next(iter(self._grids))]  # the oldest
-            frames = self.context.frames
-            grid = PatchGrid((height, width), *key, frames=frames, depth=self._depth)
-            self._grids[key] = (grid, self.context.texture.at(grid))
-        return self._grids[key]
+        return self._make_grid(
+            size=(height, width),
+            patch_size=self._side,
+            stride=stride,
+            offset=offset,
+            frames=self.context.frames,
+            depth=self._depth,
+        )
 
     def _learn_anew(self, padded: Tensor, tol: float) -> Tensor:
         """Return what K-SVD learns from the first dictionary, on evenly spaced patches."""
@@ -195,6 +198,5 @@ def _refit_patches(
     means = patches.mean(-1, keepdim=True)
     tols = request.tol * request.factors.flatten(1) if request.cautious else None
     values = refit(patches - means, dictionary, supports, counts=counts, tols=tols)
-    codes = values.new_zeros(*counts.shape, dictionary.shape[1])
-    codes = codes.scatter_add(-1, supports.long(), values)
-    return matmul(codes, dictionary) + means
+    codes = Codes(supports, values, counts, atoms=dictionary.shape[1])
+    return matmul(codes.to_dense(), dictionary) + means

@@ -7,8 +7,13 @@ from .. import checks
 from ..runtime.precision import convert, working_dtype
 
 
-def check_signals_and_dictionary(signals: Tensor, dictionary: Tensor) -> tuple[Tensor, Tensor]:
-    """Return ``(n, d)`` signals and ``(atoms, d)`` atoms, on the signals' device, in one dtype.
+def check_arguments(
+    signals: Tensor, dictionary: Tensor, max_atoms: int | None
+) -> tuple[Tensor, Tensor, int]:
+    """Return ``(n, d)`` signals, ``(atoms, d)`` atoms, and the most atoms for one signal.
+
+    The tensors are on the signals' device, in one dtype. No more atoms are allowed than can be
+    independent.
 
     Raises:
         ValueError: if their shapes do not fit, or if a value is not finite or would overflow.
@@ -24,7 +29,10 @@ def check_signals_and_dictionary(signals: Tensor, dictionary: Tensor) -> tuple[T
     dictionary = convert(dictionary, signals)
     _check_energy_is_finite("signals", signals)
     _check_energy_is_finite("dictionary", dictionary)
-    return signals, dictionary
+    atom_limit = min(dictionary.shape)
+    if max_atoms is not None:
+        atom_limit = min(atom_limit, checks.integer("max_atoms", max_atoms, 1))
+    return signals, dictionary, atom_limit
 
 
 def _check_energy_is_finite(name: str, rows: Tensor) -> None:
@@ -33,11 +41,3 @@ def _check_energy_is_finite(name: str, rows: Tensor) -> None:
     largest = (torch.finfo(rows.dtype).max / rows.shape[1]) ** 0.5
     if peak > largest:
         raise ValueError(f"{name} is too large to square in {rows.dtype}, got {peak:g}")
-
-
-def check_max_atoms(max_atoms: int | None, dictionary: Tensor) -> int:
-    """Return the most atoms for one signal: ``max_atoms``, or as many as can be independent."""
-    independent = min(dictionary.shape)
-    if max_atoms is None:
-        return independent
-    return min(independent, checks.integer("max_atoms", max_atoms, 1))

@@ -10,7 +10,7 @@ from ..kernels.patches import Signals
 from ..runtime import memory
 from ..runtime.compiling import opaque
 from ..runtime.precision import no_autocast
-from .arguments import check_max_atoms, check_signals_and_dictionary
+from .arguments import check_arguments
 
 
 @opaque
@@ -42,8 +42,7 @@ def ksvd(
     >>> ksvd(signals, torch.tensor([[1.0, 0.0]]), iterations=1)
     tensor([[0.6000, 0.8000]])
     """
-    signals, dictionary = check_signals_and_dictionary(signals, dictionary)
-    atom_limit = check_max_atoms(max_atoms, dictionary)
+    signals, dictionary, atom_limit = check_arguments(signals, dictionary, max_atoms)
     tol = checks.number("tol", tol)
     checks.integer("iterations", iterations, 0)
     if len(signals) == 0:

@@ -4,12 +4,13 @@ import torch
 from torch import Tensor
 
 from .. import checks
-from ..kernels.choice import Backend, choose
+from ..kernels.choice import choose
 from ..kernels.contract import unit_atoms
+from ..kernels.reference.learning import join_chunks
 from ..runtime import gradients, memory
 from ..runtime.compiling import opaque
 from ..runtime.precision import no_autocast
-from .arguments import check_max_atoms, check_signals_and_dictionary
+from .arguments import check_arguments
 from .codes import Codes, refit
 
 
@@ -37,22 +38,31 @@ def omp(
     >>> omp(torch.tensor([[3.0, 0.1, -2.0]]), torch.eye(3), tol=0.5).to_dense()
     tensor([[ 3.,  0., -2.]])
     """
-    signals, dictionary = check_signals_and_dictionary(signals, dictionary)
-    atom_limit = check_max_atoms(max_atoms, dictionary)
+    signals, dictionary, atom_limit = check_arguments(signals, dictionary, max_atoms)
     tol = checks.number("tol", tol)
     unit_dictionary, norms = unit_atoms(dictionary.detach())
+    if len(signals) == 0:
+        choose(backend, signals)  # which checks the name
+        values = signals.new_zeros(0, atom_limit)
+        return Codes(values.int(), values, counts=values[:, 0].int(), atoms=len(dictionary))
 
-    def code_on(device: torch.device, backend_name: str) -> Codes:
-        rows = signals.detach().to(device)
+    def code_on(device: torch.device, backend_name: str) -> list[Codes]:
+        """Return the codes of each chunk of signals that fits in memory, as a batch of one."""
+        rows = signals.detach().to(device)[None]
+        atoms = unit_dictionary.to(device)[None]
         kernels = choose(backend_name, rows)
-        atoms = unit_dictionary.to(device)
-        return _code_in_chunks(kernels, rows, atoms, tol=tol, max_atoms=atom_limit)
+
+        def code_chunk(start: int, stop: int) -> Codes:
+            return kernels.pursue(rows[:, start:stop], atoms, tol=tol, max_atoms=atom_limit)
+
+        signal_bytes = kernels.bytes_per_signal(atoms, atom_limit)
+        return list(memory.in_chunks(code_chunk, len(signals), signal_bytes, device))
 
     with no_autocast(signals.device):
-        codes = memory.with_cpu_fallback(code_on, signals.device, backend)
-    indices = codes.indices.to(signals.device)
-    values = codes.values.to(signals.device)
-    counts = codes.counts.to(signals.device)
+        chunks = memory.with_cpu_fallback(code_on, signals.device, backend)
+    indices = join_chunks([chunk.indices for chunk in chunks])[0].to(signals.device)
+    values = join_chunks([chunk.values for chunk in chunks])[0].to(signals.device)
+    counts = join_chunks([chunk.counts for chunk in chunks])[0].to(signals.device)
 
     # The coefficients are those of unit atoms. Norms that are 1 but for rounding need no division.
     rounding = 4 * torch.finfo(norms.dtype).eps
@@ -62,34 +72,5 @@ def omp(
     def least_squares(signals: Tensor, dictionary: Tensor) -> Tensor:
         return refit(signals[None], dictionary[None], indices=indices[None], counts=counts[None])[0]
 
-    if len(signals) > 0:
-        values = gradients.attach(values, least_squares, signals, dictionary)
+    values = gradients.attach(values, least_squares, signals, dictionary)
     return Codes(indices=indices, values=values, counts=counts, atoms=len(dictionary))
-
-
-def _code_in_chunks(
-    backend: Backend, signals: Tensor, dictionary: Tensor, tol: float, max_atoms: int
-) -> Codes:
-    """Code ``(n, d)`` signals over ``(atoms, d)`` unit atoms, in chunks that fit in memory."""
-    atoms = len(dictionary)
-    if len(signals) == 0:
-        values = signals.new_zeros(0, max_atoms)
-        return Codes(indices=values.int(), values=values, counts=values[:, 0].int(), atoms=atoms)
-
-    def code_chunk(start: int, stop: int) -> Codes:
-        batch = signals[None, start:stop]
-        codes = backend.pursue(batch, dictionary[None], tol=tol, max_atoms=max_atoms)
-        return Codes(
-            indices=codes.indices[0], values=codes.values[0], counts=codes.counts[0], atoms=atoms
-        )
-
-    signal_bytes = backend.bytes_per_signal(dictionary[None], max_atoms)
-    chunks = list(memory.in_chunks(code_chunk, len(signals), signal_bytes, signals.device))
-    if len(chunks) == 1:
-        return chunks[0]
-    return Codes(
-        indices=torch.cat([chunk.indices for chunk in chunks]),
-        values=torch.cat([chunk.values for chunk in chunks]),
-        counts=torch.cat([chunk.counts for chunk in chunks]),
-        atoms=atoms,
-    )

@@ -94,6 +94,17 @@ def test_gradients_and_state_are_those_of_the_kept_graph(kind, wrap, monkeypatch
     assert not any(part.training for part in recomputed.modules())
 
 
+def test_a_buffer_that_needs_a_gradient_gets_that_of_the_kept_graph(monkeypatch):
+    recomputed, kept = Plain(), Plain()
+    recomputed.share.requires_grad_()
+    kept.share.requires_grad_()
+    loss_with(recomputed).backward()
+    monkeypatch.setattr(network_calls, "checkpoint", lambda call, *inputs, **_: call(*inputs))
+    loss_with(kept).backward()
+    assert kept.share.grad.any()
+    torch.testing.assert_close(recomputed.share.grad, kept.share.grad)
+
+
 def test_weights_that_were_lent_for_the_call_get_their_gradient():
     model = alsb.ALSB(OP, QUICK, denoiser=Plain())
     other = copy.deepcopy(model)
