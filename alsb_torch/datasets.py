@@ -83,8 +83,7 @@ class _GreyImages(VisionDataset):
         mirror: str = _GITHUB,
     ) -> None:
         super().__init__(root, transform=transform)
-        folder = _choose_folder(root, self._folder, self._sources)
-        _ensure_files(folder, self._sources, download=download, mirror=mirror)
+        folder = _checked_folder(root, self._folder, self._sources, download, mirror)
         self.files = [folder / name for name in self._sources]
 
     def __len__(self) -> int:
@@ -153,8 +152,7 @@ class SamplingMatrices(Dataset[BlockCS]):
                 raise ValueError(f"subrates must be among {list(ROWS)}, got {subrate!r}")
         names = [matrix_name(subrate) for subrate in self.subrates]
         sources = {name: f"{_ISTA_NET}/sampling_matrix/{name}" for name in names}
-        folder = _choose_folder(root, "phi", names)
-        _ensure_files(folder, sources, download=download, mirror=mirror)
+        folder = _checked_folder(root, "phi", sources, download, mirror)
         self.files = [folder / name for name in names]
 
     def __len__(self) -> int:
@@ -164,21 +162,20 @@ class SamplingMatrices(Dataset[BlockCS]):
         return read_standard_operator(self.files[index].parent, self.subrates[index])
 
 
-def _choose_folder(root: str | Path, subfolder: str, names: Iterable[str]) -> Path:
-    """Return ``root`` if it holds any of the named files, and else ``root / subfolder``."""
-    root = Path(root).expanduser()
-    if any((root / name).is_file() for name in names):
-        return root
-    return root / subfolder
+def _checked_folder(
+    root: str | Path, subfolder: str, sources: Mapping[str, str], download: bool, mirror: str
+) -> Path:
+    """Return the folder that holds each file intact, or raise an error saying what to put there.
 
-
-def _ensure_files(folder: Path, sources: Mapping[str, str], *, download: bool, mirror: str) -> None:
-    """See that ``folder`` holds each file intact, or raise an error that says what to put there.
+    It is ``root`` if that holds any of the files, and else its ``subfolder``.
 
     Args:
-        sources: each file's name in ``folder``, and its path on the server ``mirror``.
+        sources: each file's name, and its path on the server ``mirror``.
         download: whether to fetch what is missing or damaged.
     """
+    folder = Path(root).expanduser()
+    if not any((folder / name).is_file() for name in sources):
+        folder /= subfolder
     missing = {}
     for name, source in sources.items():
         path = folder / name
@@ -199,6 +196,7 @@ def _ensure_files(folder: Path, sources: Mapping[str, str], *, download: bool, m
         raise MissingData(
             f"Files are missing or have the wrong checksum. {advice} these in {folder}:{listing}"
         )
+    return folder
 
 
 def _download(url: str, path: Path) -> None:

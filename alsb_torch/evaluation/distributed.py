@@ -43,11 +43,7 @@ def share(work: Callable[[Job], Value], jobs: Sequence[Job]) -> list[Value]:
         dist.barrier()  # gloo can deadlock if it is closed while a thread still frees a tensor
     finally:
         dist.destroy_process_group()
-
-    values: list[Any] = [None] * len(jobs)
-    for rank, values_of_rank in enumerate(values_by_rank):
-        values[rank::processes] = values_of_rank
-    return values
+    return [values_by_rank[job % processes][job // processes] for job in range(len(jobs))]
 
 
 def _gather(value: Value) -> list[Value]:

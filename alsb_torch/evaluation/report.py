@@ -1,7 +1,7 @@
 """The report of ``alsb reproduce``: the paper's tables and figures, ours beside the published."""
 
 import statistics
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 import torch
@@ -20,66 +20,57 @@ _PLOT_INCHES = 4.5  # the side of a panel with axes or a colour bar
 _ERROR_TOP = 30  # grey levels; the two panels of Figure 6 need one scale
 
 
-class _Page:
-    """A Markdown page that grows block by block. Its figures are saved in ``folder``."""
-
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
-        self._blocks: list[str] = []
-
-    def add_text(self, text: str) -> None:
-        self._blocks.append(f"{text}\n")
-
-    def add_table(self, rows: Rows) -> None:
-        self._blocks.append(markdown(rows))
-
-    def add_figure(self, number: int, figure: Figure) -> None:
-        """Save and link a figure, under the number that it has in the paper."""
-        name = f"figure-{number}"
-        plots.save(figure, self._folder / f"{name}.png")
-        self.add_text(f"![{name}]({name}.png)")
-
-    def save(self) -> Path:
-        """Write the page, and return its path."""
-        path = self._folder / "report.md"
-        write_text(path, "\n".join(self._blocks))
-        return path
+# The parts of the page: Markdown, or a figure with the number that it has in the paper.
+Blocks = Iterator[str | tuple[int, Figure]]
 
 
 def write_report(folder: Path, reproduction: Reproduction) -> Path:
     """Write ``report.md`` and its figures, running what is not stored yet, and return its path."""
-    page = _Page(folder)
-    _add_introduction(page, reproduction)
-    _add_scores(page, reproduction)
-    _add_times(page, reproduction)
-    _add_strides(page, reproduction)
-    _add_dictionaries(page, reproduction)
-    _add_solvers(page, reproduction)
-    _add_recovered_images(page, reproduction)
-    _add_convergence(page, reproduction)
-    return page.save()
+    sections = (
+        _introduction,
+        _scores,
+        _times,
+        _strides,
+        _dictionaries,
+        _solvers,
+        _recovered_images,
+        _convergence,
+    )
+    paragraphs = []
+    for section in sections:
+        for block in section(reproduction):
+            if isinstance(block, str):
+                paragraphs.append(block.rstrip())
+            else:
+                number, figure = block
+                name = f"figure-{number}"
+                plots.save(figure, folder / f"{name}.png")
+                paragraphs.append(f"![{name}]({name}.png)")
+    path = folder / "report.md"
+    write_text(path, "\n\n".join(paragraphs) + "\n")
+    return path
 
 
-def _add_introduction(page: _Page, reproduction: Reproduction) -> None:
-    """Add the title, and say how and where the figures were measured."""
+def _introduction(reproduction: Reproduction) -> Blocks:
+    """Yield the title, and how and where the figures were measured."""
     libraries = ", ".join(f"{name} {version}" for name, version in versions().items())
-    page.add_text("# ALSB reproduced")
-    page.add_text(
+    yield "# ALSB reproduced"
+    yield (
         "Our figures come first, and the paper's follow in brackets. Blocks are 32×32, with the "
         f"seed-0 Gaussian matrix. Run on {reproduction.device} with {libraries}."
     )
     if reproduction.quick:
-        page.add_text(
+        yield (
             "**This is a quick run on small crops: its figures do not compare with the paper's.**"
         )
 
 
-def _add_scores(page: _Page, reproduction: Reproduction) -> None:
-    """Add Tables 2 and 3: the PSNR and the FSIM of every method, image and subrate."""
-    page.add_text("## Table 2: PSNR in dB")
-    page.add_table(_score_table(reproduction, "psnr", quoted=published.PSNR, decimals=2))
-    page.add_text("## Table 3: FSIM")
-    page.add_table(_score_table(reproduction, "fsim", quoted=published.FSIM, decimals=4))
+def _scores(reproduction: Reproduction) -> Blocks:
+    """Yield Tables 2 and 3: the PSNR and the FSIM of every method, image and subrate."""
+    yield "## Table 2: PSNR in dB"
+    yield markdown(_score_table(reproduction, "psnr", quoted=published.PSNR, decimals=2))
+    yield "## Table 3: FSIM"
+    yield markdown(_score_table(reproduction, "fsim", quoted=published.FSIM, decimals=4))
 
 
 def _score_table(
@@ -103,8 +94,8 @@ def _score_table(
     return rows
 
 
-def _add_times(page: _Page, reproduction: Reproduction) -> None:
-    """Add Table 4: each method's time for House."""
+def _times(reproduction: Reproduction) -> Blocks:
+    """Yield Table 4: each method's time for House."""
     rows = [["subrate", *_METHODS.values()]]
     for subrate in reproduction.subrates:
         row = [f"{subrate:.0%}"]
@@ -113,13 +104,13 @@ def _add_times(page: _Page, reproduction: Reproduction) -> None:
             theirs = published.SECONDS[subrate][method]
             row.append(f"{ours:.2f} ({theirs})")
         rows.append(row)
-    page.add_text("## Table 4: seconds for House")
-    page.add_text("The paper's are from MATLAB on a Core 2 Duo.")
-    page.add_table(rows)
+    yield "## Table 4: seconds for House"
+    yield "The paper's are from MATLAB on a Core 2 Duo."
+    yield markdown(rows)
 
 
-def _add_strides(page: _Page, reproduction: Reproduction) -> None:
-    """Add Figure 2: PSNR against the distance between patches."""
+def _strides(reproduction: Reproduction) -> Blocks:
+    """Yield Figure 2: PSNR against the distance between patches."""
     figure, (axes,) = plots.panels(1, columns=1, side=_PLOT_INCHES)
     rows = [["stride", *map(str, _STRIDES)]]
     for name in ("House", "Leaves", "Vessels"):
@@ -128,13 +119,13 @@ def _add_strides(page: _Page, reproduction: Reproduction) -> None:
         rows.append([name, *_decibels(scores)])
     axes.set(xlabel="stride", ylabel="PSNR (dB)", xticks=_STRIDES)
     axes.legend()
-    page.add_text("## Figure 2: the patch stride, at 30%")
-    page.add_table(rows)
-    page.add_figure(2, figure)
+    yield "## Figure 2: the patch stride, at 30%"
+    yield markdown(rows)
+    yield 2, figure
 
 
-def _add_dictionaries(page: _Page, reproduction: Reproduction) -> None:
-    """Add Figures 3 and 4: a fixed, a global and an adaptive dictionary, and House from each."""
+def _dictionaries(reproduction: Reproduction) -> Blocks:
+    """Yield Figures 3 and 4: a fixed, a global and an adaptive dictionary, and House from each."""
     fixed = reproduction.recover("House", 0.2, dictionary="dct")
     global_atoms = reproduction.global_dictionary(without="House")
     recoveries = {
@@ -149,15 +140,15 @@ def _add_dictionaries(page: _Page, reproduction: Reproduction) -> None:
         plots.show_atoms(atoms_panels[index], recovery.dictionary, label)
         plots.show_image(image_panels[index], recovery.image, f"{label}, {recovery.psnr:.2f} dB")
         rows.append([label, f"{recovery.psnr:.2f} ({published.DICTIONARY_PSNR[label]})"])
-    page.add_text("## Figures 3 and 4: the dictionary, for House at 20%")
-    page.add_text("The global one is learned from the other five images.")
-    page.add_table(rows)
-    page.add_figure(3, atoms_figure)
-    page.add_figure(4, images_figure)
+    yield "## Figures 3 and 4: the dictionary, for House at 20%"
+    yield "The global one is learned from the other five images."
+    yield markdown(rows)
+    yield 3, atoms_figure
+    yield 4, images_figure
 
 
-def _add_solvers(page: _Page, reproduction: Reproduction) -> None:
-    """Add Figures 5 and 6: split Bregman against IST, as curves of PSNR and as errors on Leaves."""
+def _solvers(reproduction: Reproduction) -> Blocks:
+    """Yield Figures 5 and 6: split Bregman against IST, as PSNR curves and as errors on Leaves."""
     curves_figure, curve_panels = plots.panels(2, columns=2, side=_PLOT_INCHES)
     errors_figure, error_panels = plots.panels(2, columns=2, side=_PLOT_INCHES)
     rows = [["image", "split Bregman", "IST", "gain"]]
@@ -172,15 +163,15 @@ def _add_solvers(page: _Page, reproduction: Reproduction) -> None:
             original = reproduction.images[name]
             plots.show_error(left, bregman.image - original, "split Bregman", top=_ERROR_TOP)
             plots.show_error(right, ist.image - original, "IST", top=_ERROR_TOP)
-    page.add_text("## Figures 5 and 6: split Bregman against IST, at 30%")
-    page.add_table(rows)
-    page.add_figure(5, curves_figure)
-    page.add_figure(6, errors_figure)
+    yield "## Figures 5 and 6: split Bregman against IST, at 30%"
+    yield markdown(rows)
+    yield 5, curves_figure
+    yield 6, errors_figure
 
 
-def _add_recovered_images(page: _Page, reproduction: Reproduction) -> None:
-    """Add Figures 7 to 11, each an original beside every method's recovery of it."""
-    page.add_text("## Figures 7 to 11: the recovered images")
+def _recovered_images(reproduction: Reproduction) -> Blocks:
+    """Yield Figures 7 to 11, each an original beside every method's recovery of it."""
+    yield "## Figures 7 to 11: the recovered images"
     for number, (name, subrate) in published.COMPARISONS.items():
         if subrate not in reproduction.subrates:  # a quick run has only one
             subrate = reproduction.subrates[0]
@@ -192,11 +183,11 @@ def _add_recovered_images(page: _Page, reproduction: Reproduction) -> None:
             quoted = published.PSNR[subrate][method][published.IMAGES.index(name)]
             title = f"{label}: {recovery.psnr:.2f} dB ({quoted:.2f}), FSIM {recovery.fsim:.4f}"
             plots.show_image(axes, recovery.image, title)
-        page.add_figure(number, figure)
+        yield number, figure
 
 
-def _add_convergence(page: _Page, reproduction: Reproduction) -> None:
-    """Add Figure 12: every image's PSNR against the iteration, at 30 and 40 %."""
+def _convergence(reproduction: Reproduction) -> Blocks:
+    """Yield Figure 12: every image's PSNR against the iteration, at 30 and 40 %."""
     subrates = [subrate for subrate in reproduction.subrates if subrate in (0.3, 0.4)]
     figure, panels = plots.panels(len(subrates), columns=2, side=_PLOT_INCHES)
     rows = [["subrate", "image", "start", "end", "highest", "largest fall in one iteration"]]
@@ -208,9 +199,9 @@ def _add_convergence(page: _Page, reproduction: Reproduction) -> None:
             largest_fall = max(0.0, -float(changes.min()))
             cells = _decibels([curve[0], curve[-1], max(curve), largest_fall])
             rows.append([f"{subrate:.0%}", name, *cells])
-    page.add_text("## Figure 12: convergence")
-    page.add_table(rows)
-    page.add_figure(12, figure)
+    yield "## Figure 12: convergence"
+    yield markdown(rows)
+    yield 12, figure
 
 
 def _decibels(values: Sequence[float]) -> list[str]:

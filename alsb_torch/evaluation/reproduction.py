@@ -6,9 +6,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torchvision.transforms.functional import center_crop
 
 from .. import metrics
-from ..kernels.patches import PatchGrid
 from ..operators.blocks import BlockCS
 from ..recovery import Progress
 from ..sparse.dictionaries import overcomplete_dct
@@ -68,7 +68,7 @@ class Reproduction:
         announce: Callable[[str], None],
     ) -> None:
         if quick:
-            images = {name: _central_crop(image) for name, image in images.items()}
+            images = {name: center_crop(image, _QUICK_CROP) for name, image in images.items()}
         self.images = images
         self.subrates = (0.3,) if quick else (0.2, 0.3, 0.4)
         self.device = device
@@ -118,14 +118,6 @@ class Reproduction:
         return torch.from_numpy(result["atoms"])
 
 
-def _central_crop(image: Tensor) -> Tensor:
-    """Return the middle ``_QUICK_CROP`` rows and columns of ``(H, W)``, or all that it has."""
-    height, width = image.shape
-    top = max(height - _QUICK_CROP, 0) // 2
-    left = max(width - _QUICK_CROP, 0) // 2
-    return image[top : top + _QUICK_CROP, left : left + _QUICK_CROP]
-
-
 def _recover_and_score(method: Method, subrate: float, original: Tensor) -> Result:
     """Measure and recover an image, and return the fields of a :class:`ScoredRecovery`."""
 
@@ -167,7 +159,5 @@ def _learn_dictionary(images: Sequence[Tensor], sweeps: int) -> Tensor:
 
 def _training_patches(image: Tensor) -> Tensor:
     """Return overlapping patches of ``(H, W)``, as ``(patches, patch_size²)``."""
-    height, width = image.shape
-    grid = PatchGrid((height, width), patch_size=_PATCH_SIZE, stride=_TRAINING_STRIDE)
-    padded = grid.pad(image[None])
-    return grid.unfold(padded)[0]
+    strips = image.unfold(0, _PATCH_SIZE, _TRAINING_STRIDE)
+    return strips.unfold(1, _PATCH_SIZE, _TRAINING_STRIDE).reshape(-1, _PATCH_SIZE**2)
