@@ -5,7 +5,7 @@ import zipfile
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
-from . import cfl, hdf5, hdf5_nodes, mat4, mat5, npy, octave, pytorch, zips
+from . import cfl, mat4, mat5, npy, octave, pytorch, zips
 from .guards import decoding
 from .tables import text, xlsx
 from .tables.table import ReadOptions
@@ -17,6 +17,8 @@ _V73_SUFFIXES = (".npz", ".npy", ".mat", ".csv", ".tsv", ".txt", ".dat")
 ARRAY_SUFFIXES = (*_V73_SUFFIXES, ".h5", ".hdf5", ".xlsx", cfl.SUFFIX, *_TORCH_SUFFIXES)
 
 _HEAD_BYTES = 4096  # by which a format is known
+_HDF5_SIGNATURE = b"\x89HDF\r\n"
+_HDF5_OFFSETS = (0, 512, 1024, 2048)  # a block of the writer's own may come first
 _TEXT_BYTES_A_NUMBER = 32  # the most that is expected
 
 # The signatures of formats that are known, but not read.
@@ -84,10 +86,11 @@ def list_variables(path: Path, options: ReadOptions, cleanup: contextlib.ExitSta
         with decoding():
             archive = cleanup.enter_context(zipfile.ZipFile(file))
         return _list_archive(path, file, archive, options)
-    if hdf5.recognises(head):
-        root = cleanup.enter_context(hdf5_nodes.open_root(file))
+    if any(head.startswith(_HDF5_SIGNATURE, offset) for offset in _HDF5_OFFSETS):
+        from . import hdf5  # which needs h5py
+
         assume_matlab = head.startswith(b"MATLAB ") or path.suffix.lower() in _V73_SUFFIXES
-        variables, is_matlab = hdf5.variables(root, assume_matlab, options.note)
+        variables, is_matlab = hdf5.variables(file, cleanup, assume_matlab, options.note)
         return Listing(variables, is_matlab=is_matlab)
     if pytorch.recognises_pickle(head):
         return Listing(pytorch.legacy_variables(file, options.check, options.note))

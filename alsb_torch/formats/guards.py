@@ -34,6 +34,12 @@ class DecoderError(ValueError):
     """Another library could not decode a file. Its own exception is the ``__cause__``."""
 
 
+def require(condition: bool, cause: str = DAMAGED) -> None:
+    """Refuse the file unless ``condition`` holds."""
+    if not condition:
+        raise ValueError(cause)
+
+
 def ignore(message: str) -> None:
     """A ``Note`` that tells nobody."""
 

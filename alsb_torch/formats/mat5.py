@@ -1,9 +1,10 @@
 """MATLAB's files from v5 to v7: numeric arrays, at the top or inside structs and cells.
 
-SciPy's reader trusts the lengths and type codes in a file, so a damaged one can make it allocate
-gigabytes or crash the interpreter. This reader checks each length before it allocates.
+``scipy.io.loadmat`` is not used: one wrong type code makes it crash the interpreter, and a check
+that prevents this has to read every element, which is all that there is to reading the file.
 
-A matrix element holds a header (flags, shape and name) and then, by its class:
+A file is a list of matrices, each perhaps compressed. A matrix is made of elements: a header
+(flags, shape and name) and then, by its class:
 
     numeric, text   the values, column by column; then the imaginary ones, if it is complex
     sparse          the row of each entry, the start of each column, and the values as above
@@ -16,6 +17,8 @@ A matrix element holds a header (flags, shape and name) and then, by its class:
 """
 
 import math
+import struct
+import zlib
 from collections import Counter
 from collections.abc import Iterator
 from functools import partial
@@ -23,15 +26,16 @@ from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
-from .guards import Note, ShapeCheck
-from .mat5_elements import DAMAGED, Elements, FileElements
+from .guards import Note, ShapeCheck, decoding, require
 from .variables import (
+    MOST_AXES,
     Array,
     Named,
     Variable,
     densify,
     field_name,
     gather,
+    in_memory,
     join_parts,
     not_numeric,
     stack,
@@ -40,46 +44,114 @@ from .variables import (
 _FILE_HEADER_BYTES = 128  # text, and at its end the version and the byte order
 _BYTE_ORDERS = {b"IM": "<", b"MI": ">"}
 
-# The classes, in the lowest byte of the flags.
+# The type codes of elements. Those from 16 on are UTF-8, UTF-16 and UTF-32.
+_MATRIX = 14
+_COMPRESSED = 15
+_DTYPES = {
+    1: "i1",
+    2: "u1",
+    3: "i2",
+    4: "u2",
+    5: "i4",
+    6: "u4",
+    7: "f4",
+    9: "f8",
+    12: "i8",
+    13: "u8",
+    16: "u1",
+    17: "u2",
+    18: "u4",
+}
+
+# The classes of matrices, in the lowest byte of the flags.
 _CELL = 1
 _STRUCT = 2
 _OBJECT = 3
 _TEXT = 4
 _SPARSE = 5
-_NUMERIC = range(6, 16)
+_ARRAYS = range(_SPARSE, 16)
 _FUNCTION = 16
 _OPAQUE = 17
+_TEXT_ELEMENTS = {_TEXT: 1, _OBJECT: 1, _FUNCTION: 0, _OPAQUE: 2}  # with which each of these starts
 
 _LOGICAL_FLAG = 0x200
 _COMPLEX_FLAG = 0x800
 
-_MOST_AXES = 32  # as in NumPy 1
-_LONGEST_NAME = 4096  # bytes
-_MOST_FIELD_BYTES = 2**28  # for all names of a struct's fields
-_SPARE_ENTRIES = 2**16  # that even a tiny sparse matrix may have reserved
-_BYTES_A_NUMBER = 8  # at most
-
-_EMPTY = Variable((1, 0), partial(np.empty, (1, 0)))
+_TAG_BYTES = 8
+_CHECKSUM_BYTES = 4
+_HEAD_BYTES = 1024  # that hold a matrix's header
+_MOST_BYTES_A_VALUE = 24  # a complex double, and its indices if it is sparse
+_SPARE_BYTES = 2**21  # that even a tiny sparse matrix may have reserved
+_SLACK_BYTES = 2**16  # by which a variable may be longer than it declares: writers miscount
 
 
 class _Header(NamedTuple):
-    """What a matrix element says of itself."""
+    """What a matrix says of itself. The defaults are for one that was never assigned."""
 
-    name: str
-    matlab_class: int
-    shape: tuple[int, ...]
-    is_logical: bool
-    is_complex: bool
+    byte_count: int = 0
+    name: str = ""
+    matlab_class: int | None = None
+    shape: tuple[int, ...] = (1, 0)
+    is_logical: bool = False
+    is_complex: bool = False
 
-    @property
-    def is_array(self) -> bool:
-        """Whether it holds numbers, densely or sparsely."""
-        return self.matlab_class == _SPARSE or self.matlab_class in _NUMERIC
 
-    @property
-    def is_container(self) -> bool:
-        """Whether it is a cell array or an array of structs."""
-        return self.matlab_class in (_CELL, _STRUCT)
+class _Elements:
+    """Reads elements one after another, as views of ``content`` that take no further room.
+
+    An element is a tag, with a type code and a size, and then its data, padded to a multiple of 8
+    bytes. Data of up to 4 bytes may instead sit in the second half of the tag.
+    """
+
+    def __init__(self, content: bytes, byte_order: str) -> None:
+        self._rest = memoryview(content)
+        self._byte_order = byte_order
+
+    def _take(self, size: int, padding: int = 0) -> memoryview:
+        require(size <= len(self._rest))
+        data = self._rest[:size]
+        self._rest = self._rest[size + padding :]
+        return data
+
+    def word(self) -> int:
+        """Read half of a tag."""
+        return struct.unpack(self._byte_order + "I", self._take(4))[0]
+
+    def numbers(self) -> Array:
+        """Read an element, as a vector of the type that is stored."""
+        size, code = divmod(self.word(), 2**16)
+        require(code in _DTYPES and size <= 4)
+        if size:
+            data = self._take(size, padding=4 - size)
+        else:
+            size = self.word()
+            data = self._take(size, padding=-size % 8)
+        dtype = np.dtype(self._byte_order + _DTYPES[code])
+        return np.frombuffer(data, dtype, count=size // dtype.itemsize)
+
+    def sizes(self) -> tuple[int, ...]:
+        """Read an element of a few 32-bit integers, none of them negative."""
+        numbers = self.numbers()
+        require(numbers.dtype.char in "iI" and 0 < len(numbers) <= MOST_AXES and min(numbers) >= 0)
+        return tuple(numbers.tolist())
+
+    def header(self) -> _Header:
+        """Read the tag, the flags, the shape and the name with which a matrix starts."""
+        require(self.word() == _MATRIX)
+        byte_count = self.word()
+        if byte_count == 0:
+            return _Header()
+        flags = self.sizes()[0]
+        matlab_class = flags & 0xFF
+        shape = () if matlab_class == _OPAQUE else self.sizes()
+        return _Header(
+            byte_count=byte_count,
+            name=self.numbers().tobytes().decode("latin-1"),
+            matlab_class=matlab_class,
+            shape=shape,
+            is_logical=bool(flags & _LOGICAL_FLAG),
+            is_complex=bool(flags & _COMPLEX_FLAG),
+        )
 
 
 def recognises(head: bytes) -> bool:
@@ -87,177 +159,153 @@ def recognises(head: bytes) -> bool:
     return head.startswith(b"MATLAB ") or head[124:128] in (b"\0\1IM", b"\1\0MI")
 
 
-def _read_header(elements: Elements) -> _Header:
-    """Read the flags, the shape and the name with which a matrix element starts."""
-    flags = elements.flags()
-    matlab_class = flags & 0xFF
-    shape = () if matlab_class == _OPAQUE else elements.sizes(_MOST_AXES)
-    name = elements.numbers(_LONGEST_NAME).tobytes().decode("latin-1")
-    return _Header(
-        name=name,
-        matlab_class=matlab_class,
-        shape=shape,
-        is_logical=bool(flags & _LOGICAL_FLAG),
-        is_complex=bool(flags & _COMPLEX_FLAG),
-    )
-
-
-def _read_array(elements: Elements, header: _Header) -> Variable:
+def _read_array(elements: _Elements, header: _Header, name: str) -> Variable:
     """Read a numeric or sparse matrix. A sparse one is unpacked when loaded, and must be real."""
-    count = math.prod(header.shape)
-    most = max(count + 1, _SPARE_ENTRIES)
-    first = elements.numbers(most)
+    values = elements.numbers()
     # Octave gives a sparse logical matrix a numeric class. Its int32 rows give it away.
-    if header.matlab_class == _SPARSE or (header.is_logical and first.dtype.char == "i"):
-        starts = elements.numbers(most)
-        values = elements.numbers(most)
+    if header.matlab_class == _SPARSE or (header.is_logical and values.dtype.char == "i"):
+        rows = values
+        starts = elements.numbers()
+        values = elements.numbers()
         if header.is_complex:
-            elements.skip()
-            return not_numeric(header.name, "sparse and complex")
+            elements.numbers()
+            return not_numeric(name, "sparse and complex")
         if header.is_logical and values.itemsize == 8:  # MATLAB tags its bytes as doubles
-            values = np.ones(len(first), bool)
-        return Variable(header.shape, partial(densify, header.shape, first, starts, values))
-    if len(first) != count:
-        raise ValueError(DAMAGED)
+            values = np.ones(len(rows), bool)
+        return Variable(header.shape, partial(densify, header.shape, rows, starts, values))
     if header.is_complex:
-        imaginary = elements.numbers(most)
-        if len(imaginary) != count:
-            raise ValueError(DAMAGED)
-        first = join_parts(first, imaginary)
-    load = partial(first.reshape, header.shape, order="F")
-    return Variable(header.shape, load, is_complex=header.is_complex)
+        imaginary = elements.numbers()
+        require(len(imaginary) == len(values))
+        values = join_parts(values, imaginary)
+    with decoding():
+        return in_memory(values.reshape(header.shape, order="F"))
 
 
-def _read_field_names(elements: Elements) -> list[str]:
+def _read_field_names(elements: _Elements) -> list[str]:
     """Read the names of a struct's fields. A repeated ``y`` becomes ``_1_y``, as in SciPy."""
-    lengths = elements.sizes(1)
-    padded = elements.numbers(_MOST_FIELD_BYTES).tobytes()
-    if not padded:
-        return []
-    if not lengths or lengths[0] == 0:
-        raise ValueError(DAMAGED)
-    length = lengths[0]
+    length = elements.sizes()[0]
+    padded = elements.numbers().tobytes()
+    require(length > 0 or not padded)
     names = []
     uses: Counter[str] = Counter()
-    for index in range(len(padded) // length):
-        stored = padded[index * length : (index + 1) * length]
-        name = stored.partition(b"\0")[0].decode(errors="replace")
+    for start in range(0, len(padded), length or 1):
+        name = padded[start : start + length].partition(b"\0")[0].decode(errors="replace")
         names.append(f"_{uses[name]}_{name}" if uses[name] else name)
         uses[name] += 1
     return names
 
 
-def _read_next_header(elements: Elements) -> _Header | None:
-    """Start on a matrix inside another. One that was never assigned has no header."""
-    if elements.open_matrix() == 0:
-        return None
-    return _read_header(elements)
-
-
-def _read_leaf(elements: Elements, header: _Header | None, name: str) -> Variable:
-    """Read the rest of a matrix as one variable, which is unreadable unless it is an array.
-
-    What is of no use is read through all the same, since some writers misstate the size in the
-    tag of an inner matrix.
-    """
-    if header is None:
-        return _EMPTY
-    if header.is_array:
-        return _read_array(elements, header)
-    if header.matlab_class == _TEXT:
-        elements.skip()
-        return not_numeric(name, "text")
-
-    if header.matlab_class == _CELL:
-        inner_count = math.prod(header.shape)
-    elif header.matlab_class == _STRUCT:
-        inner_count = math.prod(header.shape) * len(_read_field_names(elements))
-    elif header.matlab_class == _OBJECT:
-        elements.skip()
-        inner_count = math.prod(header.shape) * len(_read_field_names(elements))
-    elif header.matlab_class == _FUNCTION:
-        inner_count = 1
-    elif header.matlab_class == _OPAQUE:
-        elements.skip()
-        elements.skip()
-        inner_count = 1
-    else:
-        raise ValueError(DAMAGED)
-    for _ in range(inner_count):
-        _read_leaf(elements, _read_next_header(elements), name)
-    return not_numeric(name, "a struct or a cell" if header.is_container else "an object")
-
-
-def _walk(elements: Elements, header: _Header | None, name: str) -> Iterator[Named]:
-    """Read the rest of a matrix: a struct gives a variable a field, and a cell array one stack."""
-    if header is None or not header.is_container:
-        yield name, _read_leaf(elements, header, name)
-        return
-    count = math.prod(header.shape)
-    if header.matlab_class == _CELL:
-        cells = [_read_leaf(elements, _read_next_header(elements), name) for _ in range(count)]
-        yield name, stack(name, cells) if cells else not_numeric(name, "empty")
-        return
+def _walk_struct(elements: _Elements, header: _Header, name: str) -> Iterator[Named]:
+    """Read the rest of an array of structs, and yield the variables in each field."""
     fields = _read_field_names(elements)
+    count = math.prod(header.shape)
     if not fields or count == 0:
         yield name, not_numeric(name, "empty")
         return
     for number in range(1, count + 1):
         for field in fields:
-            inner_name = field_name(name, field, number, count)
-            yield from _walk(elements, _read_next_header(elements), inner_name)
+            yield from _walk(elements, elements.header(), field_name(name, field, number, count))
+
+
+def _read_cell(elements: _Elements, name: str) -> Variable:
+    """Read a whole matrix as one variable, which is unreadable unless it is an array."""
+    header = elements.header()
+    inside = dict(_walk(elements, header, name))
+    if header.matlab_class in (_CELL, _STRUCT):
+        return not_numeric(name, "a struct or a cell")
+    return inside[name]
+
+
+def _walk(elements: _Elements, header: _Header, name: str) -> Iterator[Named]:
+    """Read the rest of a matrix: a struct gives a variable a field, and a cell array one stack.
+
+    What is of no use is read through all the same, since some writers misstate its size.
+    """
+    if header.matlab_class is None:
+        yield name, in_memory(np.empty(header.shape))
+    elif header.matlab_class in _ARRAYS:
+        yield name, _read_array(elements, header, name)
+    elif header.matlab_class == _STRUCT:
+        yield from _walk_struct(elements, header, name)
+    elif header.matlab_class == _CELL:
+        cells = [_read_cell(elements, name) for _ in range(math.prod(header.shape))]
+        yield name, stack(name, cells)
+    else:
+        require(header.matlab_class in _TEXT_ELEMENTS)
+        for _ in range(_TEXT_ELEMENTS[header.matlab_class]):
+            elements.numbers()
+        if header.matlab_class == _OBJECT:
+            dict(_walk_struct(elements, header, name))
+        elif header.matlab_class != _TEXT:
+            _read_cell(elements, name)
+        yield name, not_numeric(name, "text or an object")
 
 
 class _File:
-    """The variables at the top of a file, each known by its offset."""
+    """The matrices at the top of a file, each known by its offset."""
 
     def __init__(self, file: BinaryIO, check: ShapeCheck) -> None:
         file.seek(_FILE_HEADER_BYTES - 2)
         mark = file.read(2)
-        if mark not in _BYTE_ORDERS:
-            raise ValueError(DAMAGED)
+        require(mark in _BYTE_ORDERS)
         self._file = file
         self._byte_order = _BYTE_ORDERS[mark]
         self._check = check
         self._bytes_in_memory = 0
 
-    def _open(self, offset: int) -> FileElements:
-        return FileElements(self._file, offset, self._byte_order)
+    def _tag(self, offset: int) -> tuple[int, int]:
+        """Read a type code and a size."""
+        self._file.seek(offset)
+        tag = _Elements(self._file.read(_TAG_BYTES), self._byte_order)
+        return tag.word(), tag.word()
+
+    def _open(self, offset: int, most: int, is_whole: bool = True) -> _Elements:
+        """Read at most so many inflated bytes. A whole matrix must end with its checksum."""
+        code, size = self._tag(offset)
+        if code != _COMPRESSED:
+            self._file.seek(offset)
+            return _Elements(self._file.read(min(_TAG_BYTES + size, most)), self._byte_order)
+        if not is_whole:  # a false checksum shall spoil this matrix, and not the list of them all
+            size = max(size - _CHECKSUM_BYTES, 0)
+        packed = self._file.read(min(size, 2 * most))
+        inflater = zlib.decompressobj()
+        with decoding():
+            content = inflater.decompress(packed, most)
+        require(inflater.eof or not is_whole)
+        return _Elements(content, self._byte_order)
 
     def headers(self) -> Iterator[tuple[int, _Header]]:
-        """Yield the offset and the header of each variable."""
+        """Yield the offset and the header of each matrix."""
         file_size = self._file.seek(0, 2)
         offset = _FILE_HEADER_BYTES
         while offset < file_size:
-            elements = self._open(offset)
-            if elements.end > file_size:
-                raise ValueError(DAMAGED)
-            yield offset, _read_header(elements)
-            offset = elements.end
+            header = self._open(offset, _HEAD_BYTES, is_whole=False).header()
+            end = offset + _TAG_BYTES + self._tag(offset)[1]
+            require(header.byte_count > 0 and end <= file_size)
+            yield offset, header
+            offset = end
 
-    def _load_array(self, offset: int) -> Array:
-        elements = self._open(offset)
-        variable = _read_array(elements, _read_header(elements))
-        elements.verify()
-        return variable.load()
+    def _load_array(self, offset: int, shape: tuple[int, ...]) -> Array:
+        elements = self._open(offset, _MOST_BYTES_A_VALUE * math.prod(shape) + _SPARE_BYTES)
+        header = elements.header()
+        return _read_array(elements, header, header.name).load()
 
     def contents(self, offset: int, header: _Header) -> Iterator[Named]:
-        """Yield the arrays in a variable.
+        """Yield the arrays in a matrix.
 
         A plain array stays in the file until it is loaded. A struct or cell must be read whole to
         be listed, so the sizes of all those are checked together first.
         """
         name = header.name
-        if header.is_container:
-            stored = self._open(offset)
-            self._check(((self._bytes_in_memory + stored.size) // _BYTES_A_NUMBER,))
-            self._bytes_in_memory += stored.size
-            elements = stored.into_memory()
-            yield from _walk(elements, _read_header(elements), name)
+        if header.matlab_class in (_CELL, _STRUCT):
+            self._check(((self._bytes_in_memory + header.byte_count) // 8,))  # as doubles
+            self._bytes_in_memory += header.byte_count
+            elements = self._open(offset, header.byte_count + _SLACK_BYTES)
+            yield from _walk(elements, elements.header(), name)
         elif header.is_complex and header.matlab_class == _SPARSE:
             yield name, not_numeric(name, "sparse and complex")
-        elif header.is_array:
-            load = partial(self._load_array, offset)
+        elif header.matlab_class in _ARRAYS:
+            load = partial(self._load_array, offset, header.shape)
             yield name, Variable(header.shape, load, is_complex=header.is_complex)
         else:
             yield name, not_numeric(name, "text or an object")
@@ -268,4 +316,4 @@ def variables(file: BinaryIO, check: ShapeCheck, note: Note) -> dict[str, Variab
     top = _File(file, check)
     parts = {header.name: top.contents(offset, header) for offset, header in top.headers()}
     parts.pop("", None)  # MATLAB's own data on the objects in the file
-    return gather(parts.items(), note)
+    return gather(parts, note)

@@ -272,4 +272,4 @@ def variables(raw: bytes, note: Note) -> dict[str, Variable]:
         except RecursionError:
             raise ValueError(f"{entry.name!r} is nested too deeply") from None
         parts[entry.name] = _walk(entry.name, entry)
-    return gather(parts.items(), note)
+    return gather(parts, note)

@@ -1,19 +1,18 @@
-"""What a pickle from ``torch.save`` would allocate, found from its opcodes without running it.
+"""What a pickle from ``torch.save`` would allocate, found without running any of its calls.
 
 ``torch.load(weights_only=True)`` keeps a file from running code, but believes every size that the
-file states. So the pickle's stack machine is first followed here, with only its numbers, strings,
-tuples, global names and storages. None stands for every other value.
+file states. So the pickle is first loaded here with a placeholder for every class and function
+that it names, and the arguments of its calls are checked.
 """
 
+import io
 import math
+import pickle
 import pickletools
 import warnings
-from dataclasses import dataclass
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
-from .guards import ShapeCheck, decoding
-
-DAMAGED = "the PyTorch file is damaged or truncated"
+from .guards import ShapeCheck, decoding, require
 
 # The first arguments of each are a storage, an offset into it, a shape and the strides.
 _TENSOR_BUILDERS = (
@@ -24,132 +23,100 @@ _TENSOR_BUILDERS = (
 )
 # Classes with these endings allocate a size that they are called with.
 _ALLOCATORS = ("Tensor", "Storage", "bytearray")
-_TUPLE_OPCODES = ("EMPTY_TUPLE", "TUPLE", "TUPLE1", "TUPLE2", "TUPLE3")
-_CALL_OPCODES = ("REDUCE", "NEWOBJ")
 
 
-@dataclass(frozen=True)
-class _Global:
-    """A function or class that the pickle names, without its module."""
-
-    name: str
-
-
-@dataclass(frozen=True)
-class Storage:
+class Storage(NamedTuple):
     """The ``length`` numbers behind one or more tensors, which the file keeps under ``key``."""
 
     key: str
     length: int
 
 
-def _require(condition: bool) -> None:
-    if not condition:
-        raise ValueError(DAMAGED)
+class _Placeholder:
+    """Stands for any class or function. It adds its calls to ``calls``, and keeps nothing else."""
+
+    calls: list[tuple[Any, tuple[Any, ...]]]
+
+    def __new__(cls, *arguments: Any) -> "_Placeholder":
+        cls.calls.append((cls, arguments))
+        return super().__new__(cls)
+
+    def append(self, *content: Any) -> None:
+        """Take what a list, a dict or an object is given, and drop it."""
+
+    __setitem__ = __setstate__ = append
 
 
-def _opcodes(stream: IO[bytes]) -> list[tuple[pickletools.OpcodeInfo, Any]]:
-    """Read one pickle, as its opcodes with their arguments."""
-    with decoding(DAMAGED), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about escapes in a damaged string
-        return [(opcode, argument) for opcode, argument, _ in pickletools.genops(stream)]
+class _DryRun(pickle.Unpickler):
+    """Loads a pickle without importing anything, and records its calls and its storages."""
+
+    def __init__(self, content: bytes) -> None:
+        super().__init__(io.BytesIO(content), encoding="latin-1")  # for Python 2's strings
+        self.calls: list[tuple[Any, tuple[Any, ...]]] = []
+        self.storages: set[Storage] = set()
+
+    def find_class(self, module: str, name: str) -> type:
+        return type(name, (_Placeholder,), {"calls": self.calls})
+
+    def persistent_load(self, identifier: Any) -> Any:
+        """Take ``("storage", type, key, device, length)``, or an older ``("module", class)``."""
+        if identifier[0] != "storage":
+            return identifier[1]
+        storage = Storage(key=str(identifier[2]), length=int(identifier[4]))
+        self.storages.add(storage)
+        return storage
 
 
 def _check_tensor(arguments: tuple[Any, ...], check: ShapeCheck) -> None:
     """Check that a tensor lies within its storage, or torch would add uninitialised memory."""
-    _require(len(arguments) >= 4)
+    require(len(arguments) >= 4)
     storage, offset, shape, strides = arguments[:4]
-    _require(isinstance(storage, Storage))
-    _require(isinstance(shape, tuple) and isinstance(strides, tuple) and len(shape) == len(strides))
-    _require(all(isinstance(number, int) and number >= 0 for number in (offset, *shape, *strides)))
+    require(isinstance(storage, Storage))
+    require(isinstance(shape, tuple) and isinstance(strides, tuple) and len(shape) == len(strides))
+    require(all(isinstance(number, int) and number >= 0 for number in (offset, *shape, *strides)))
     count = math.prod(shape)
     span = sum((length - 1) * stride for length, stride in zip(shape, strides, strict=True))
-    _require(count == 0 or offset + span < storage.length)
+    require(count == 0 or offset + span < storage.length)
     if count > storage.length:  # a stride of 0 repeats one number without end
         check(shape)
 
 
-def _check_call(function: Any, arguments: Any, check: ShapeCheck) -> None:
+def _check_call(function: Any, arguments: tuple[Any, ...], check: ShapeCheck) -> None:
     """Check the sizes in a call that the pickle would make."""
     # A tensor with attributes is built by (function, its class, arguments, its attributes).
-    while function == _Global("_rebuild_from_type_v2"):
-        _require(isinstance(arguments, tuple) and len(arguments) >= 3)
+    while function.__name__ == "_rebuild_from_type_v2":
+        require(len(arguments) >= 3)
         function, _, arguments = arguments[:3]
-    _require(isinstance(function, _Global) and isinstance(arguments, tuple))
-    if function.name in _TENSOR_BUILDERS:
+        require(isinstance(function, type) and isinstance(arguments, tuple))
+    if function.__name__ in _TENSOR_BUILDERS:
         _check_tensor(arguments, check)
-    elif function.name.endswith(_ALLOCATORS):  # torch.save never gives these a size
-        _require(not any(isinstance(argument, int) for argument in arguments))
+    elif function.__name__.endswith(_ALLOCATORS):  # torch.save never gives these a size
+        require(not any(isinstance(argument, int) for argument in arguments))
 
 
-def _persistent_value(identifier: Any) -> Any:
-    """Return what a persistent ID stands for.
-
-    It is ``("storage", type, key, device, length)``, or in the older format also
-    ``("module", class, ...)`` for a model's class.
-    """
-    _require(isinstance(identifier, tuple) and len(identifier) >= 2)
-    if identifier[0] != "storage":
-        return identifier[1]
-    _require(len(identifier) >= 5)
-    _, _, key, _, length = identifier[:5]
-    _require(isinstance(key, str | int) and isinstance(length, int))
-    return Storage(str(key), length)
-
-
-def _pop_operands(opcode: pickletools.OpcodeInfo, stack: list[Any], marks: list[int]) -> list[Any]:
-    """Remove from the stack what an opcode takes: a fixed number of values, or all since a mark."""
-    expected = opcode.stack_before
-    if pickletools.markobject in expected:
-        _require(bool(marks))
-        start = marks.pop() - expected.index(pickletools.markobject)
-    else:
-        start = len(stack) - len(expected)
-    _require(start >= 0)
-    operands = stack[start:]
-    del stack[start:]
-    return operands
-
-
-def storages(stream: IO[bytes], check: ShapeCheck) -> set[Storage]:
-    """Pass over one pickle, check its tensors' sizes, and return the storages that it names."""
-    stack: list[Any] = []
-    marks: list[int] = []  # the stack's height at each open mark
-    memo: dict[int, Any] = {}
-    found = set()
-    for opcode, argument in _opcodes(stream):
+def _next_pickle(stream: IO[bytes]) -> bytes:
+    """Read one pickle, and check the lengths and indices for which an unpickler would allocate."""
+    start = stream.tell()
+    with decoding():
+        opcodes = list(pickletools.genops(stream))
+    size = stream.tell() - start
+    for opcode, argument, _ in opcodes:
+        require(not opcode.name.endswith("PUT") or argument < size)
         if opcode.name == "PROTO" and argument in (4, 5):
             raise ValueError(
                 f"torch cannot load pickle_protocol={argument} safely; save it with the default"
             )
-        if opcode.name == "MARK":
-            marks.append(len(stack))
-            continue
-        if opcode.name.endswith("PUT"):
-            _require(bool(stack))
-            memo[argument] = stack[-1]
-            continue
-
-        operands = _pop_operands(opcode, stack, marks)
-        result = argument
-        if opcode.name.endswith("GET"):
-            _require(argument in memo)
-            result = memo[argument]
-        elif opcode.name in _TUPLE_OPCODES:
-            result = tuple(operands)
-        elif opcode.name == "GLOBAL":  # its argument is "module name"
-            result = _Global(argument.rpartition(" ")[2])
-        elif opcode.name in _CALL_OPCODES:
-            function, arguments = operands
-            _check_call(function, arguments, check)
-        elif opcode.name == "BINPERSID":
-            result = _persistent_value(operands[0])
-            if isinstance(result, Storage):
-                found.add(result)
-        stack.extend([result] * len(opcode.stack_after))
-    return found
+    stream.seek(start)
+    return stream.read(size)
 
 
-def strings(stream: IO[bytes]) -> set[str]:
-    """Pass over one pickle, and return the strings in it."""
-    return {argument for _, argument in _opcodes(stream) if isinstance(argument, str)}
+def dry_run(stream: IO[bytes], check: ShapeCheck) -> tuple[Any, set[Storage]]:
+    """Check one pickle's tensors. Return its content in placeholders, and the storages it names."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about escapes in a damaged string
+        unpickler = _DryRun(_next_pickle(stream))
+        with decoding():
+            content = unpickler.load()
+    for function, arguments in unpickler.calls:
+        _check_call(function, arguments, check)
+    return content, unpickler.storages

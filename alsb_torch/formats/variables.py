@@ -1,19 +1,19 @@
 """What every format yields: named arrays whose shapes are known before they are loaded."""
 
 import itertools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .guards import Note, cause_of, decoding
+from .guards import Note, cause_of, decoding, require
 
 Array = NDArray[Any]
 Index = tuple[int | slice, ...]  # one item for each axis
 
 MOST_NAMES = 200_000  # in a file. Shared references can unfold a small one into any number
-_DAMAGED_SPARSE = "a sparse matrix is damaged"
+MOST_AXES = 32  # as in NumPy 1
 
 
 class Variable(NamedTuple):
@@ -36,6 +36,11 @@ class Variable(NamedTuple):
 
 
 Named = tuple[str, Variable]
+
+
+def in_memory(array: Array) -> Variable:
+    """Describe an array that has been read already."""
+    return Variable(array.shape, lambda: array, is_complex=array.dtype.kind == "c")
 
 
 def mapped(open_map: Callable[[], Array], shape: tuple[int, ...], dtype: np.dtype) -> Variable:
@@ -89,14 +94,10 @@ def densify(shape: tuple[int, ...], rows: Array, starts: Array, values: Array) -
     with np.errstate(invalid="ignore"):  # NaN becomes an index that is refused below
         rows = rows.astype(int)
         starts = starts.astype(int)
-    if len(shape) != 2 or len(starts) != shape[1] + 1 or (starts[1:] < starts[:-1]).any():
-        raise ValueError(_DAMAGED_SPARSE)
-    count = int(starts[-1])
-    if not 0 <= count <= len(rows):
-        raise ValueError(_DAMAGED_SPARSE)
-    parts = (values[:count].astype(float), rows[:count], starts)
-    with decoding(_DAMAGED_SPARSE):
-        matrix = csc_array(parts, shape=shape)
+    require(len(starts) > 0 and bool((starts[1:] >= starts[:-1]).all()))  # SciPy may not look
+    count = starts[-1]
+    with decoding():
+        matrix = csc_array((values[:count].astype(float), rows[:count], starts), shape=shape)
         matrix.check_format()
     return matrix.toarray()
 
@@ -134,19 +135,19 @@ def _list_part(variables: Iterable[Named], room: int) -> list[Named]:
     return listed
 
 
-def gather(parts: Iterable[tuple[str, Iterable[Named]]], note: Note) -> dict[str, Variable]:
+def gather(parts: Mapping[str, Iterable[Named]], note: Note) -> dict[str, Variable]:
     """List the variables in all parts of a file, such as its structs or its sheets.
 
     A part that cannot be listed may be one that nobody wants. So it is noted and becomes an
     unreadable variable, unless the file holds no other array.
 
     Args:
-        parts: Each part's name, and a generator of its variables.
+        parts: By each part's name, a generator of its variables.
         note: Is told of the parts that are passed over.
     """
     found: dict[str, Variable] = {}
     failures: dict[str, ValueError] = {}
-    for part, variables in parts:
+    for part, variables in parts.items():
         try:
             listed = _list_part(variables, room=max(MOST_NAMES - len(found), 1))
         except ValueError as error:

@@ -4,29 +4,13 @@ import copy
 import zipfile
 from collections.abc import Iterator
 
-from .guards import DAMAGED, decoding
+from .guards import DAMAGED, decoding, require
 
 SIGNATURES = (b"PK\x03\x04", b"PK\x05\x06")  # the second starts an empty archive
 
-# An archive is a bomb if it inflates past both. Deflate can reach 1000 to 1, and a sheet of zeros
-# reaches some 20.
-_BOMB_RATIO = 200
-_BOMB_BYTES = 2**25
-
-_USUAL_METHODS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
+_USUAL_METHODS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)  # which can be inflated in pieces
 _ENCRYPTED_FLAG = 1
 _PIECE_BYTES = 2**20
-
-
-def inflated_size(members: list[zipfile.ZipInfo]) -> int:
-    """Return the bytes to which these members claim to inflate."""
-    return sum(member.file_size for member in members)
-
-
-def is_bomb(archive: zipfile.ZipFile) -> bool:
-    """Tell whether an archive inflates far more than XML ever does."""
-    stored_bytes = archive.start_dir
-    return inflated_size(archive.infolist()) > max(_BOMB_BYTES, _BOMB_RATIO * stored_bytes)
 
 
 def pieces(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Iterator[bytes]:
@@ -42,12 +26,4 @@ def pieces(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Iterator[bytes]
         while piece := stream.read(_PIECE_BYTES):
             size += len(piece)
             yield piece
-    if size != member.file_size:
-        raise ValueError(f"{DAMAGED} (a part has the wrong size)")
-
-
-def verify(archive: zipfile.ZipFile) -> None:
-    """Fail unless the size and the checksum of every member are as declared."""
-    for member in archive.infolist():
-        for _ in pieces(archive, member):
-            pass
+    require(size == member.file_size, f"{DAMAGED} (a part has the wrong size)")

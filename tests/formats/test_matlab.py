@@ -85,9 +85,9 @@ def test_fields_after_objects_and_text_are_found(path):
     assert arrays_in(path) == {"data.y": Y.tolist(), "data.z": (1j * Y).tolist()}
 
 
-def test_a_compressed_struct_is_checked_before_it_is_inflated(path, monkeypatch):
+def test_a_compressed_struct_is_checked_before_it_is_inflated(path):
     scipy.io.savemat(path, {"data": {"Phi": np.zeros((300, 300))}}, do_compression=True)
-    monkeypatch.delattr("alsb_torch.formats.mat5_elements.FileElements.into_memory")
+    path.write_bytes(path.read_bytes()[:-4] + bytes(4))  # inflating it would find a false checksum
     with pytest.raises(FileError, match="'data'.*past the limit"):
         arrays_in(path, Limits(megapixels=0.01))
 
@@ -115,6 +115,14 @@ def test_a_damaged_struct_spoils_nothing_else(path, damaged):
         assert file.load("y", Limits().samples).tolist() == [[3]]
         with pytest.raises(FileError, match="'s'.*damaged"):
             file.load("s", Limits().samples)
+
+
+def test_a_false_checksum_spoils_only_its_variable(path):
+    scipy.io.savemat(path, {"y": Y, "x": Y}, do_compression=True)
+    path.write_bytes(path.read_bytes()[:-4] + bytes(4))
+    assert load(path, "y").tolist() == Y.tolist()
+    with pytest.raises(FileError, match="damaged"):
+        load(path, "x")
 
 
 def test_version_4(path):

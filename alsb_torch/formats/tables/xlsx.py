@@ -43,8 +43,8 @@ def recognises(archive: zipfile.ZipFile) -> bool:
 def _check_archive(archive: zipfile.ZipFile, check: ShapeCheck) -> bool:
     """Check the sizes before openpyxl believes them, and tell whether there may be formulas."""
     without_pictures = [member for member in archive.infolist() if "/media/" not in member.filename]
-    check((zips.inflated_size(without_pictures) // _XML_BYTES_A_NUMBER,))
-    if zips.is_bomb(archive):
+    check((sum(m.file_size for m in without_pictures) // _XML_BYTES_A_NUMBER,))
+    if sum(m.file_size for m in archive.infolist()) > max(2**25, 200 * archive.start_dir):
         raise ValueError(
             "it inflates past the limit for a workbook of its size, as a zip bomb does"
         )
@@ -214,4 +214,4 @@ def variables(
         stays_whole = with_column and name not in with_column
         sheet_options = dataclasses.replace(options, column=None) if stays_whole else options
         parts[name] = _walk_sheet(name, sheet, sheet_options)
-    return gather(parts.items(), options.note)
+    return gather(parts, options.note)
