@@ -8,13 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from .detection import ARRAY_SUFFIXES, list_variables
-from .guards import Note, ShapeCheck, describe, reading
+from .guards import Note, ShapeCheck, abridge, describe, reading
 from .tables.table import ReadOptions
 from .variables import Array, Variable
 
 __all__ = ["ARRAY_SUFFIXES", "Array", "ArrayFile", "Variable", "open_arrays"]
-
-_MOST_LISTED = 12  # variables in a message
 
 
 def _float_type(dtype: np.dtype) -> type[np.inexact]:
@@ -87,9 +85,7 @@ class ArrayFile:
         listed = [
             f"{name!r} ({describe(variable.shape)})" for name, variable in self.variables.items()
         ]
-        if len(listed) > _MOST_LISTED:
-            listed = [*listed[:_MOST_LISTED], "..."]
-        return ", ".join(listed) or "no variables"
+        return abridge(listed) or "no variables"
 
 
 @contextlib.contextmanager

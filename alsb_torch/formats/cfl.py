@@ -40,7 +40,7 @@ def variable(path: Path) -> Variable:
             f"it has {path.stat().st_size} bytes, but {header.name} gives {describe(shape)} "
             f"complex values, which take {expected_bytes}"
         )
-    return mapped(lambda: np.memmap(path, _DTYPE, "r", shape=shape, order="F"), shape, _DTYPE)
+    return mapped(lambda: np.memmap(path, _DTYPE, "r", shape=shape, order="F"), shape)
 
 
 def _read_lengths(header: Path) -> tuple[int, ...]:

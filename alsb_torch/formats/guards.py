@@ -7,7 +7,7 @@ Another library's decoder may raise anything on a damaged file, so each call int
 
 import contextlib
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -19,6 +19,7 @@ Note = Callable[[str], None]
 ShapeCheck = Callable[[Sequence[int]], None]
 
 DAMAGED = "the file is damaged or truncated"
+_MOST_LISTED = 12  # items in a message
 _LONGEST_DETAIL = 100  # characters of a decoder's own message, which may quote the whole file
 
 
@@ -100,6 +101,14 @@ def decoding(fault: str = DAMAGED) -> Iterator[None]:
 def describe(shape: Sequence[int]) -> str:
     """Write a shape as ``3x4``."""
     return "x".join(map(str, shape)) or "a scalar"
+
+
+def abridge(items: Iterable[str]) -> str:
+    """List the first few of some items for a message."""
+    listed = list(items)
+    if len(listed) > _MOST_LISTED:
+        listed[_MOST_LISTED:] = ["..."]
+    return ", ".join(listed)
 
 
 @dataclass(frozen=True)

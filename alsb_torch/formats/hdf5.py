@@ -97,7 +97,9 @@ def _read(name: str, node: _Node, most: int, field: str | None = None, index: In
     require(not node.is_virtual and not node.external, _ELSEWHERE.format(name))
     require(node.shape is not None and math.prod(node.shape) <= most)
     require(math.prod(node.chunks or ()) <= max(4 * most, _HARMLESS_CHUNK))
-    largest = _LARGEST_RECORD if field or node.dtype.kind == "S" else _LARGEST_VALUE
+    # Values of variable length could take any room.
+    require(bool(field) or not node.dtype.hasobject or _holds_references(node))
+    largest = _LARGEST_RECORD if field or most == 1 else _LARGEST_VALUE
     if node.dtype.itemsize > largest:
         raise ValueError(f"variable {name!r} has records of {node.dtype.itemsize} bytes")
     try:
@@ -105,7 +107,7 @@ def _read(name: str, node: _Node, most: int, field: str | None = None, index: In
     except OSError:
         _check_filters(name, node)
         raise
-    if values.dtype.names in _COMPLEX_FIELDS:
+    if values.dtype.names and _is_complex(values.dtype):
         return join_parts(*(values[part] for part in values.dtype.names))
     return values
 
@@ -226,7 +228,7 @@ def _matlab_array(name: str, node: _Node) -> Variable:
         )
     if _matlab_class(node) == "char" or "MATLAB_object_decode" in node.attrs:
         return not_numeric(name, "text or an object")
-    if np.array_equal(node.attrs.get("MATLAB_empty"), 1):
+    if np.count_nonzero(node.attrs.get("MATLAB_empty", 0)):
         return not_numeric(name, "empty")
     return _column_major(name, node)
 
@@ -249,6 +251,13 @@ def _walk_matlab(name: str, node: _Node, entered: set[_Node]) -> Iterator[Named]
 
 
 # Octave's -hdf5
+
+
+def _octave_sparse(name: str, parts: dict[str, _Node]) -> Variable:
+    """Describe a sparse matrix from the members of its group."""
+    require({"nr", "ridx", "cidx", "data"} <= parts.keys())
+    height = _read(name, parts["nr"], most=1)
+    return _sparse(name, height, rows=parts["ridx"], starts=parts["cidx"], values=parts["data"])
 
 
 def _octave_cells(name: str, value: _Node, entered: set[_Node]) -> Variable:
@@ -279,13 +288,7 @@ def _walk_octave(name: str, node: _Node, entered: set[_Node]) -> Iterator[Named]
     elif kind == b"cell":
         yield name, _octave_cells(name, value, entered)
     elif kind in (b"sparse matrix", b"sparse bool matrix"):
-        parts = _members(value)
-        require({"nr", "ridx", "cidx", "data"} <= parts.keys())
-        height = _read(name, parts["nr"], most=1)
-        yield (
-            name,
-            _sparse(name, height, rows=parts["ridx"], starts=parts["cidx"], values=parts["data"]),
-        )
+        yield name, _octave_sparse(name, _members(value))
     elif b"string" in kind:
         yield name, not_numeric(name, "text")
     else:

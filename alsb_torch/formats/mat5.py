@@ -79,6 +79,7 @@ _COMPLEX_FLAG = 0x800
 
 _TAG_BYTES = 8
 _CHECKSUM_BYTES = 4
+_PIECE_BYTES = 2**20  # that are inflated at a time
 _HEAD_BYTES = 1024  # that hold a matrix's header
 _MOST_BYTES_A_VALUE = 24  # a complex double, and its indices if it is sparse
 _SPARE_BYTES = 2**21  # that even a tiny sparse matrix may have reserved
@@ -103,8 +104,8 @@ class _Elements:
     bytes. Data of up to 4 bytes may instead sit in the second half of the tag.
     """
 
-    def __init__(self, content: bytes, byte_order: str) -> None:
-        self._rest = memoryview(content)
+    def __init__(self, content: bytes | bytearray, byte_order: str) -> None:
+        self._rest = memoryview(content).toreadonly()
         self._byte_order = byte_order
 
     def _take(self, size: int, padding: int = 0) -> memoryview:
@@ -266,11 +267,14 @@ class _File:
             self._file.seek(offset)
             return _Elements(self._file.read(min(_TAG_BYTES + size, most)), self._byte_order)
         if not is_whole:  # a false checksum shall spoil this matrix, and not the list of them all
-            size = max(size - _CHECKSUM_BYTES, 0)
-        packed = self._file.read(min(size, 2 * most))
+            size -= _CHECKSUM_BYTES
         inflater = zlib.decompressobj()
-        with decoding():
-            content = inflater.decompress(packed, most)
+        content = bytearray()
+        while size > 0 and len(content) < most and not inflater.eof:
+            piece_bytes = min(size, most, _PIECE_BYTES)
+            size -= piece_bytes
+            with decoding():
+                content += inflater.decompress(self._file.read(piece_bytes), most - len(content))
         require(inflater.eof or not is_whole)
         return _Elements(content, self._byte_order)
 

@@ -9,7 +9,7 @@ from typing import IO
 
 import numpy as np
 
-from .guards import DAMAGED, decoding
+from .guards import DAMAGED, decoding, require
 from .variables import Array, Variable, mapped
 
 SIGNATURE = b"\x93NUMPY"
@@ -22,8 +22,7 @@ _Opener = Callable[[], IO[bytes]]
 
 def _load(open_stream: _Opener, dtype: np.dtype) -> Array:
     """Read the array, whose header gave ``dtype``."""
-    if dtype.hasobject:
-        raise ValueError("it holds pickled Python objects, which are never loaded")
+    require(not dtype.hasobject, "it holds pickled Python objects, which are never loaded")
     if dtype.itemsize > _LARGEST_ITEM or dtype.shape:
         raise ValueError(f"it holds {dtype}, not real numbers")
     with decoding(), open_stream() as stream:
@@ -38,8 +37,7 @@ def variable(open_stream: _Opener) -> Variable:
             shape, _, dtype = np.lib.format.read_array_header_1_0(head)
         else:
             shape, _, dtype = np.lib.format.read_array_header_2_0(head)
-    if any(length < 0 for length in shape):
-        raise ValueError(f"{DAMAGED} (an array has a negative size)")
+    require(min(shape, default=0) >= 0, f"{DAMAGED} (an array has a negative size)")
     return Variable(shape, partial(_load, open_stream, dtype), is_complex=dtype.kind == "c")
 
 
@@ -48,7 +46,7 @@ def file_variable(path: Path) -> Variable:
     whole = variable(lambda: path.open("rb"))
     if not whole.is_complex:
         return whole
-    return mapped(lambda: np.load(path, mmap_mode="r"), whole.shape, np.dtype(complex))
+    return mapped(lambda: np.load(path, mmap_mode="r"), whole.shape)
 
 
 def variables(archive: zipfile.ZipFile) -> dict[str, Variable]:

@@ -19,11 +19,9 @@ from functools import partial
 import numpy as np
 
 from .encoding import decode
-from .guards import Note
-from .variables import Array, Named, Variable, field_name, gather, not_numeric, stack
+from .guards import DAMAGED, Note, require
+from .variables import MOST_AXES, Array, Named, Variable, field_name, gather, not_numeric, stack
 
-_DAMAGED = "the Octave file is damaged or truncated"
-_MOST_AXES = 32  # as in NumPy 1
 _RANGE_TOLERANCE = 1e-9  # of a step, so that rounding does not lose the last number of 0:0.1:0.3
 
 _ENTRY_START = re.compile(
@@ -36,6 +34,7 @@ _LENGTH = re.compile(r"# *length: *(\d{1,100})")
 _STRING_LENGTH = re.compile(r"# length: (\d+)\n")
 _SIZE = re.compile("[0-9]{1,18}")
 _DENSE_KIND = re.compile(r"(?:(?:float|bool|u?int\d+) )?(?:scalar|matrix)|bool")
+_SCATTERED_KIND = re.compile(r"(?:sparse(?: bool)?|(?:float )?diagonal|permutation) matrix")
 _ANY_KIND = re.compile(
     r"([a-z0-9]+[ _])*"
     r"(scalar|matrix|bool|string|struct|cell|range|function handle|class|object)\s*",
@@ -76,37 +75,36 @@ class _Entry:
     def sizes(self, key: str) -> tuple[int, ...]:
         """Return the one or more whole numbers that a keyword gives."""
         words = self.keywords.get(key, "").split()
-        if not 0 < len(words) <= _MOST_AXES or not all(map(_SIZE.fullmatch, words)):
-            raise ValueError(f"{_DAMAGED}: line {self.line} is not followed by a size")
+        if not 0 < len(words) <= MOST_AXES or not all(map(_SIZE.fullmatch, words)):
+            raise ValueError(f"{DAMAGED}: line {self.line} is not followed by a size")
         return tuple(map(int, words))
 
     def shape(self) -> tuple[int, ...]:
         """Return the shape, in whichever way it is stated."""
         if "shape" in self.keywords:
             return self.sizes("shape")
+        if "size" in self.keywords:
+            return self.sizes("size") * 2
         return self.sizes("rows") + self.sizes("columns")
 
     def numbers(self, count: int) -> Array:
         """Return the numbers after the keywords, of which there must be so many."""
         first_line = self.line + self.body.count("\n", 0, self._numbers_start)
         lines = _COMMENT.sub("", self.body[self._numbers_start :]).split("\n")
-        values = np.empty(min(count, len(self.body)))  # a false count allocates nothing more
-        found = 0
-        for line_number, line in enumerate(lines, first_line):
-            words = line.replace("NA", "NaN").split()
-            if found + len(words) <= len(values):
-                values[found : found + len(words)] = [_number(w, line_number) for w in words]
-            found += len(words)
-        if found != count:
-            raise ValueError(f"{_DAMAGED}: {self.name!r} has {found} numbers, not {count}")
+        values = np.fromiter(_parse(lines, first_line), float)
+        if len(values) != count:
+            raise ValueError(f"{DAMAGED}: {self.name!r} has {len(values)} numbers, not {count}")
         return values
 
 
-def _number(word: str, line: int) -> float:
-    try:
-        return float(word)
-    except ValueError:
-        raise ValueError(f"line {line}: {word[:40]!r} is not a number") from None
+def _parse(lines: list[str], first_line: int) -> Iterator[float]:
+    """Yield the numbers in these lines."""
+    for number, line in enumerate(lines, first_line):
+        for word in line.replace("NA", "NaN").split():
+            try:
+                yield float(word)
+            except ValueError:
+                raise ValueError(f"line {number}: {word[:40]!r} is not a number") from None
 
 
 def recognises(head: bytes) -> bool:
@@ -164,17 +162,16 @@ def _member_count(entry: _Entry) -> int:
     return int(length[1]) if length else 0
 
 
-def _take_members(entry: _Entry, following: Iterator[_Entry]) -> None:
-    """Give an entry its members, and those theirs, from the entries that follow it."""
-    count = _member_count(entry)
-    while len(entry.members) < count:
-        member = next(following, None)
-        if member is None:
+def _nest(entries: Iterator[_Entry]) -> Iterator[_Entry]:
+    """Yield the entries of one level, each with its members from those that follow it."""
+    for entry in entries:
+        count = _member_count(entry)
+        entry.members = [member for _, member in zip(range(count), _nest(entries), strict=False)]
+        if len(entry.members) < count:
             raise ValueError(
-                f"{_DAMAGED}: {entry.name!r} has {len(entry.members)} members, not {count}"
+                f"{DAMAGED}: {entry.name!r} has {len(entry.members)} members, not {count}"
             )
-        _take_members(member, following)
-        entry.members.append(member)
+        yield entry
 
 
 def _load_dense(entry: _Entry, shape: tuple[int, ...]) -> Array:
@@ -183,40 +180,23 @@ def _load_dense(entry: _Entry, shape: tuple[int, ...]) -> Array:
     return values.reshape(shape, order="F" if "shape" in entry.keywords else "C")
 
 
-def _scatter(
-    entry: _Entry, shape: tuple[int, ...], *, rows: Array, columns: Array, values: Array | int
-) -> Array:
-    """Return the matrix that is zero but for ``values`` at these places, which count from 1."""
-    if len(shape) != 2:
-        raise ValueError(f"{_DAMAGED}: {entry.name!r} is not a matrix")
+def _load_scattered(entry: _Entry, shape: tuple[int, ...]) -> Array:
+    """Unpack a sparse, diagonal or permutation matrix. Its rows and columns count from 1."""
+    require(len(shape) == 2)
+    rows = columns = np.arange(1, min(shape) + 1)
+    if "sparse" in entry.kind:
+        count = entry.sizes("nnz")[0]
+        rows, columns, values = entry.numbers(3 * count).reshape(count, 3).T
+    elif "diagonal" in entry.kind:
+        values = entry.numbers(len(rows))
+    else:  # the place of the 1 in each row, or with "# orient: c" in each column
+        columns = entry.numbers(len(rows))
+        values = np.ones(len(rows))
     for places, length in ((rows, shape[0]), (columns, shape[1])):
         is_valid = (places >= 1) & (places <= length) & (places == places.round())
-        if not is_valid.all():
-            raise ValueError(f"{_DAMAGED}: {entry.name!r} has an entry outside its size")
+        require(bool(is_valid.all()), f"{DAMAGED}: {entry.name!r} has an entry outside its size")
     matrix = np.zeros(shape)
     matrix[rows.astype(int) - 1, columns.astype(int) - 1] = values
-    return matrix
-
-
-def _load_sparse(entry: _Entry) -> Array:
-    """Each line holds a row, a column and a value."""
-    count = entry.sizes("nnz")[0]
-    rows, columns, values = entry.numbers(3 * count).reshape(count, 3).T
-    return _scatter(entry, entry.shape(), rows=rows, columns=columns, values=values)
-
-
-def _load_diagonal(entry: _Entry) -> Array:
-    """The numbers are those on the diagonal."""
-    values = entry.numbers(min(entry.shape()))
-    places = np.arange(1, len(values) + 1)
-    return _scatter(entry, entry.shape(), rows=places, columns=places, values=values)
-
-
-def _load_permutation(entry: _Entry, side: int) -> Array:
-    """The numbers say where the 1 is in each row, or with ``# orient: c`` in each column."""
-    columns = entry.numbers(side)
-    rows = np.arange(1, side + 1)
-    matrix = _scatter(entry, (side, side), rows=rows, columns=columns, values=1)
     return matrix.T if entry.keywords.get("orient") == "c" else matrix
 
 
@@ -235,13 +215,8 @@ def _leaf(name: str, entry: _Entry) -> Variable:
     if _DENSE_KIND.fullmatch(entry.kind):
         shape = entry.shape() if entry.kind.endswith("matrix") else (1, 1)
         return Variable(shape, partial(_load_dense, entry, shape))
-    if entry.kind in ("sparse matrix", "sparse bool matrix"):
-        return Variable(entry.shape(), partial(_load_sparse, entry))
-    if entry.kind in ("diagonal matrix", "float diagonal matrix"):
-        return Variable(entry.shape(), partial(_load_diagonal, entry))
-    if entry.kind == "permutation matrix":
-        side = entry.sizes("size")[0]
-        return Variable((side, side), partial(_load_permutation, entry, side))
+    if _SCATTERED_KIND.fullmatch(entry.kind):
+        return Variable(entry.shape(), partial(_load_scattered, entry, entry.shape()))
     if entry.kind in ("range", "double_range"):
         return _range(name, entry)
     return not_numeric(name, f"of type {entry.kind[:40]!r}")
@@ -264,12 +239,8 @@ def _walk(name: str, entry: _Entry) -> Iterator[Named]:
 
 def variables(raw: bytes, note: Note) -> dict[str, Variable]:
     """List the arrays of a file. After ``save -append``, the last value of a name counts."""
-    entries = _entries(decode(raw))
-    parts = {}
-    for entry in entries:
-        try:
-            _take_members(entry, entries)
-        except RecursionError:
-            raise ValueError(f"{entry.name!r} is nested too deeply") from None
-        parts[entry.name] = _walk(entry.name, entry)
+    try:
+        parts = {entry.name: _walk(entry.name, entry) for entry in _nest(_entries(decode(raw)))}
+    except RecursionError:
+        raise ValueError("it is nested too deeply") from None
     return gather(parts, note)

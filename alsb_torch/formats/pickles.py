@@ -98,7 +98,7 @@ def _next_pickle(stream: IO[bytes]) -> bytes:
     """Read one pickle, and check the lengths and indices for which an unpickler would allocate."""
     start = stream.tell()
     with decoding():
-        opcodes = list(pickletools.genops(stream))
+        opcodes: list[Any] = list(pickletools.genops(stream))
     size = stream.tell() - start
     for opcode, argument, _ in opcodes:
         require(not opcode.name.endswith("PUT") or argument < size)

@@ -5,18 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from .guards import Limits, Note, decoding
+from .guards import DAMAGED, Limits, Note, decoding, require
 from .pillow import ORIENTATION_TAG, note_pages, upright
 from .variables import Array
 
 SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")  # in both byte orders, and as BigTIFF
-_DAMAGED = "the TIFF file is damaged or truncated"
 _COLOUR_MODELS = ("MINISBLACK", "MINISWHITE", "RGB", "SEPARATED")  # the last is CMYK
 
 
 def _check_sizes(page: Any, page_count: int, limits: Limits) -> None:
     """Check so many pages like this one, and its strips or tiles, which are inflated whole."""
-    with decoding(_DAMAGED):  # a damaged tag may hold anything
+    with decoding():  # a damaged tag may hold anything
         size = (int(page.imagelength), int(page.imagewidth))
         samples = tuple(map(int, page.shape))
         chunk = tuple(map(int, page.chunks))
@@ -32,8 +31,7 @@ def _to_grey_or_rgb(array: Array, colour_model: str, bits: int, note: Note) -> A
     if colour_model == "RGB":
         return array
     if colour_model == "SEPARATED":
-        if channels < 4:
-            raise ValueError(f"{_DAMAGED} (CMYK needs 4 channels, and it has {channels})")
+        require(channels >= 4, f"{DAMAGED} (CMYK needs 4 channels, and it has {channels})")
         note("dropped: CMYK, converted to RGB")
         rgb = (white - array[..., :3]) * (1 - array[..., 3:4] / white)
         return rgb.astype(array.dtype)
@@ -45,7 +43,7 @@ def _to_grey_or_rgb(array: Array, colour_model: str, bits: int, note: Note) -> A
 
 def _decode(page: Any, file_size: int, note: Note) -> Array:
     """Return a page, upright, as ``(H, W)`` or ``(H, W, channels)``."""
-    with decoding(_DAMAGED):
+    with decoding():
         colour_model = str(getattr(page.photometric, "name", page.photometric))
         bits = int(np.max(page.bitspersample))
         is_volume = int(page.imagedepth) > 1
@@ -56,12 +54,10 @@ def _decode(page: Any, file_size: int, note: Note) -> Array:
         raise ValueError(
             f"a TIFF of more than 8 bits must be grey, RGB or CMYK, not {colour_model}"
         )
-    if end > file_size:
-        raise ValueError(_DAMAGED)
-    with decoding(_DAMAGED):
+    require(end <= file_size)
+    with decoding():
         array = page.asarray()
-    if array.ndim not in (2, 3):
-        raise ValueError(_DAMAGED)
+    require(array.ndim in (2, 3))
     if page.axes.startswith("S"):  # a plane for each channel
         array = np.moveaxis(array, 0, -1)
     return upright(_to_grey_or_rgb(array, colour_model, bits, note), orientation)
@@ -71,10 +67,10 @@ def deep_pages(path: Path, limits: Limits, note: Note, first_only: bool = False)
     """Return the pages, upright. A TIFF of up to 8 bits has its sizes checked, and gives none."""
     import tifffile
 
-    with decoding(_DAMAGED):
+    with decoding():
         tiff = tifffile.TiffFile(path)
     with tiff:
-        with decoding(_DAMAGED):
+        with decoding():
             pages: list[Any] = [tiff.pages.first] if first_only else list(tiff.pages)
             is_deep = np.max(pages[0].bitspersample) > 8
             page_count = len(tiff.pages)

@@ -43,14 +43,14 @@ def in_memory(array: Array) -> Variable:
     return Variable(array.shape, lambda: array, is_complex=array.dtype.kind == "c")
 
 
-def mapped(open_map: Callable[[], Array], shape: tuple[int, ...], dtype: np.dtype) -> Variable:
-    """Describe an array that can be mapped into memory. Each read lets go of the pages it used."""
+def mapped(open_map: Callable[[], Array], shape: tuple[int, ...]) -> Variable:
+    """Describe a complex array that can be mapped. Each read lets go of the pages that it used."""
 
     def read_part(index: Index) -> Array:
         with decoding():
             return np.array(open_map()[index])
 
-    return Variable(shape, lambda: read_part(()), is_complex=dtype.kind == "c", read_part=read_part)
+    return Variable(shape, lambda: read_part(()), is_complex=True, read_part=read_part)
 
 
 def unreadable(cause: str, origin: Exception | None = None) -> Variable:

@@ -109,6 +109,11 @@ def test_layouts(read, name):
     assert read(text, column=column)[0].tolist() == y.tolist()
 
 
+def test_a_first_reading_of_zero_is_no_header(read):
+    assert read(";0\n;5\n;3\n")[0].tolist() == [[0], [5], [3]]
+    assert read(",0\n0,7\n1,5\n2,3\n")[0].tolist() == [[7], [5], [3]]
+
+
 CHANNELS = "Time,CH1 (V),CH2 (V),Notes\n" + rows("{t:.3f},{z},{y},{note}")
 
 
@@ -190,8 +195,9 @@ def test_a_first_row_with_a_bad_time_and_a_note_is_no_header(read, typo):
         (rows("{t:.3f},#REF!,{y}"), "line 1: '#REF!'"),
         ("Time,V\n" + rows("{t:.3f},OVER"), "line 2: 'OVER'"),
         ("Time,V\n" + rows("{t:.3f},{note}", note="1.5"), "line 2: an empty cell"),
+        ("".join(f"{name},1.5\n" for name in "abcde") + "Total,7.5,8.5", "line 1 has 2 cells"),
     ],
-    ids=range(11),
+    ids=range(12),
 )
 def test_what_is_doubtful_is_refused(read, text, message):
     with pytest.raises(FileError, match=message):

@@ -2,6 +2,7 @@
 
 import functools
 import re
+from collections.abc import Iterable
 from typing import NamedTuple
 
 # The kinds of cell. Each is one character, so that the kinds in a row form a string.
@@ -34,7 +35,6 @@ SPREADSHEET_ERROR = r"[A-Z/0]+[!?]|N/[AVD]|NV\b"
 # 5x2.5, 5.2x5 or 5..2.
 _MISTYPED = r"[-+]?(?:\d+[^\d\s.,]\d*[.,]\d+|\d+[.,]\d*[^\d\s.,]\d+|\d+[.,]{2}\d+)(?:[eE][-+]?\d+)?"
 _SPOILED = re.compile(rf"#(?:{SPREADSHEET_ERROR})|{_MISTYPED}")
-_WITH_UNIT = re.compile(r"[-+]?[\d.,]*\d(?:[eE][-+]?\d+)? ?(?:[fpnuµμmkM]?[VAW]|%|dBm?|counts)")
 
 
 class Row(NamedTuple):
@@ -46,6 +46,23 @@ class Row(NamedTuple):
     def at(self, column: int) -> str:
         """Return a cell, which is empty beyond the row's end."""
         return self.cells[column] if column < len(self.cells) else ""
+
+    def fault(self, column: int) -> ValueError:
+        """Return the refusal of a cell that should be a number."""
+        cell = self.at(column)
+        shown = repr(cell[:40]) if cell else "an empty cell"
+        return ValueError(f"line {self.line}: {shown} is not a number")
+
+
+def filled_rows(numbered_cells: Iterable[tuple[int, list[str]]]) -> list[Row]:
+    """Return the rows that have any content, without the empty cells at their ends."""
+    rows = []
+    for line, cells in numbered_cells:
+        while cells and not cells[-1]:
+            cells.pop()
+        if cells:
+            rows.append(Row(line, cells))
+    return rows
 
 
 @functools.lru_cache(maxsize=1024)  # masks repeat a few values millions of times
@@ -63,14 +80,9 @@ def is_spoiled(cell: str) -> bool:
     return kind(cell) == WORD and bool(_SPOILED.fullmatch(cell))
 
 
-def has_unit(cell: str) -> bool:
-    """Tell whether a cell is a reading with its unit, such as ``5.2 mV``."""
-    return bool(_WITH_UNIT.fullmatch(cell))
-
-
-def is_whole(cell: str) -> bool:
-    """Tell whether a cell holds nothing but digits, after any sign."""
-    return cell.lstrip("+-").isdecimal()
+def are_whole(cells: list[str]) -> bool:
+    """Tell whether cells hold nothing but digits, after any sign."""
+    return all(cell.lstrip("+-").isdecimal() for cell in cells)
 
 
 def counts_up(cells: list[str]) -> bool:
@@ -78,17 +90,3 @@ def counts_up(cells: list[str]) -> bool:
     if len(cells) < 3 or cells[0] not in ("0", "1"):
         return False
     return all(cell == str(number) for number, cell in enumerate(cells, int(cells[0])))
-
-
-def without_empty_end(cells: list[str]) -> list[str]:
-    """Return the cells up to the last that is not empty."""
-    end = len(cells)
-    while end and not cells[end - 1]:
-        end -= 1
-    return cells[:end]
-
-
-def not_a_number(line: int, cell: str) -> ValueError:
-    """Return the refusal of a cell that should be a number."""
-    shown = repr(cell[:40]) if cell else "an empty cell"
-    return ValueError(f"line {line}: {shown} is not a number")

@@ -5,7 +5,8 @@ import re
 import numpy as np
 
 from ..variables import Array
-from .cells import NUMBER, WORD, Row, counts_up, has_unit, is_spoiled, is_whole, kind, not_a_number
+from .cells import NUMBER, WORD, are_whole, counts_up, is_spoiled, kind
+from .decimals import uneven_row
 from .headers import Header, bare_name, names_notes
 from .sections import Sections
 
@@ -25,37 +26,19 @@ _FEWEST_EVEN_ROWS_WITH_HEADER = 4
 # row, up to a limit.
 _JITTER_PER_ROW = 0.01
 _MOST_JITTER = 3
-
-
-def uneven_row(sections: Sections, row: Row) -> ValueError:
-    """Return the refusal of a row with too few or too many cells, beside a row of usual length."""
-    width = sections.number_columns[-1] + 1
-    others = [other for other in sections.data if other is not row] or [row]
-    usual = min(others, key=lambda other: abs(len(other.cells) - width))
-    return ValueError(
-        f"line {row.line} has {len(row.cells)} cells, line {usual.line} has {len(usual.cells)}"
-    )
-
-
-def text_columns(sections: Sections) -> list[int]:
-    """Return the columns that hold something, though mostly not numbers."""
-    filled: set[int] = set()
-    for row in sections.data:
-        filled.update(column for column, cell in enumerate(row.cells) if cell)
-    return sorted(filled.difference(sections.number_columns))
+# A reading with its unit, such as "5.2 mV".
+_WITH_UNIT = re.compile(r"[-+]?[\d.,]*\d(?:[eE][-+]?\d+)? ?(?:[fpnuµμmkM]?[VAW]|%|dBm?|counts)")
 
 
 def check_not_spoiled(sections: Sections, column: int) -> None:
     """Refuse a text column that is mostly spoiled numbers, or varying readings such as "5 mV"."""
     cells = sections.cells(column)
-    spoiled = [cell for cell in cells if is_spoiled(cell)]
-    readings = [
-        cell for cell in cells if is_spoiled(cell) or (kind(cell) == WORD and has_unit(cell))
-    ]
     varies = len(set(cells)) > 1
-    if 2 * len(spoiled) > len(cells) or (2 * len(readings) > len(cells) and varies):
-        row = sections.data[cells.index(readings[0])]
-        raise not_a_number(row.line, readings[0])
+    is_reading = [
+        is_spoiled(cell) or (varies and bool(_WITH_UNIT.fullmatch(cell))) for cell in cells
+    ]
+    if 2 * sum(is_reading) > len(cells):
+        raise sections.data[is_reading.index(True)].fault(column)
 
 
 def check_no_numbers(sections: Sections, column: int, name: str) -> None:
@@ -66,21 +49,15 @@ def check_no_numbers(sections: Sections, column: int, name: str) -> None:
     """
     rows = [row for row in sections.data if kind(row.at(column)) == NUMBER]
     previous = column - 1
-    if previous >= 0 and previous not in sections.number_columns:
-        may_hold_keys = not all(sections.cells(previous))  # labels would fill it
-        if may_hold_keys:
-            rows = [row for row in rows if kind(row.at(previous)) != WORD]
-    if not rows:
-        return
+    follows_text = previous >= 0 and previous not in sections.number_columns
+    if follows_text and not all(sections.cells(previous)):  # labels would fill it, but keys do not
+        rows = [row for row in rows if kind(row.at(previous)) != WORD]
     words = {cell for cell in sections.cells(column) if kind(cell) == WORD}
-    if len(rows) < len(words) and all(is_whole(row.at(column)) for row in rows):
+    if not rows or (len(rows) < len(words) and are_whole([row.at(column) for row in rows])):
         return
-
     faults = [row for row in sections.data if kind(row.at(column)) != NUMBER]
     is_overhang = column > sections.number_columns[-1] and not words and not name
-    if is_overhang or not faults:
-        raise uneven_row(sections, rows[0])
-    raise not_a_number(faults[0].line, faults[0].at(column))
+    raise faults[0].fault(column) if faults and not is_overhang else uneven_row(sections, rows[0])
 
 
 def _rises(values: Array) -> bool:
@@ -109,9 +86,8 @@ def _check_no_failed_readings(sections: Sections, header: Header) -> None:
     """Where all numbers are axes, refuse a named or full column after them: it is the readings."""
     column = sections.number_columns[-1] + 1
     name = header.name(column)
-    cells = sections.cells(column)
-    if (bare_name(name) or all(cells)) and not names_notes(name):
-        raise not_a_number(sections.data[0].line, cells[0])
+    if (bare_name(name) or all(sections.cells(column))) and not names_notes(name):
+        raise sections.data[0].fault(column)
 
 
 def find_axes(sections: Sections, header: Header, matrix: Array) -> dict[int, str]:

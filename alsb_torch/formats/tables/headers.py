@@ -1,5 +1,6 @@
 """The names of a table's columns. Columns count from 0 here, and from 1 for the user."""
 
+import itertools
 import re
 from collections import Counter
 
@@ -49,10 +50,7 @@ class Header:
         # The nearest to the data comes first.
         self.rows = self._last_headers(sections.preamble) or self._last_headers(comment_above)
         rows_of_names = [row for row in self.rows if not self._holds_units(row)]
-        if rows_of_names:
-            self._names = rows_of_names[0]
-        else:
-            self._names = self.rows[-1] if self.rows else Row(0, [])
+        self._names = next(iter(rows_of_names or self.rows[::-1]), Row(0, []))
 
     def _holds_units(self, row: Row) -> bool:
         return all(_UNIT.fullmatch(cell) for cell in row.cells[: self._width] if cell)
@@ -68,12 +66,7 @@ class Header:
 
     def _last_headers(self, rows: list[Row]) -> list[Row]:
         """Return the header rows with which ``rows`` end, from the last upwards."""
-        found = []
-        for row in reversed(rows[-_MOST_HEADER_ROWS:]):
-            if not self._is_header(row):
-                break
-            found.append(row)
-        return found
+        return list(itertools.takewhile(self._is_header, reversed(rows[-_MOST_HEADER_ROWS:])))
 
     def name(self, column: int) -> str:
         """Return a column's name, or ``""``."""
@@ -86,14 +79,11 @@ class Header:
 
     def find(self, wanted: str) -> list[int]:
         """Return the columns with this name in any header row. Case and unit may be left out."""
-        if not wanted:
-            return []
-        for row in (self._names, *self.rows):
-            for simplify in (str.lower, bare_name):
-                names = map(simplify, row.cells)
-                found = [column for column, name in enumerate(names) if name == wanted.lower()]
-                if found:
-                    return found
+        for row, simplify in itertools.product((self._names, *self.rows), (str.lower, bare_name)):
+            names = map(simplify, row.cells)
+            found = [column for column, name in enumerate(names) if name and name == wanted.lower()]
+            if found:
+                return found
         return []
 
     def flag_values(self, columns: list[int]) -> tuple[str, ...]:

@@ -1,21 +1,23 @@
 """Excel workbooks. openpyxl reads the cells, and each sheet is then a table as text is."""
 
-import contextlib
 import dataclasses
 import datetime
+import functools
 import warnings
 import zipfile
 from collections.abc import Iterator
 from typing import Any, BinaryIO, NamedTuple
 
 from .. import zips
-from ..guards import ShapeCheck, decoding
+from ..guards import ShapeCheck, decoding, require
 from ..variables import Named, Variable, gather, not_numeric
-from .cells import NUMBER, Row, kind, without_empty_end
+from .cells import NUMBER, Row, filled_rows, kind
 from .table import ReadOptions, Table
 
-_DAMAGED = "the workbook is damaged"
 _XML_BYTES_A_NUMBER = 64  # the most that is expected
+# A zip bomb inflates past both. Deflate can reach 1000 to 1, and a sheet of zeros reaches some 20.
+_BOMB_RATIO = 200
+_BOMB_BYTES = 2**25
 _MOST_ROWS = 2**20  # Excel's own limit
 _FEWEST_ZEROS = 8  # formulas. Fewer may all be 0 by right
 _RECALCULATE = "open the workbook in a spreadsheet program, recalculate it and save it"
@@ -25,12 +27,11 @@ class _Sheet(NamedTuple):
     """A sheet's rows, and the refusal of its formulas if they have no usable values."""
 
     rows: list[Row]
-    formula_fault: str | None
+    formula_fault: str
 
     def table(self) -> Table:
         """Return its table, or refuse it."""
-        if self.formula_fault:
-            raise ValueError(self.formula_fault)
+        require(not self.formula_fault, self.formula_fault)
         return Table(self.rows)
 
 
@@ -40,26 +41,18 @@ def recognises(archive: zipfile.ZipFile) -> bool:
     return any(name.startswith("xl/workbook") and name.endswith(".xml") for name in names)
 
 
-def _check_archive(archive: zipfile.ZipFile, check: ShapeCheck) -> bool:
-    """Check the sizes before openpyxl believes them, and tell whether there may be formulas."""
-    without_pictures = [member for member in archive.infolist() if "/media/" not in member.filename]
-    check((sum(m.file_size for m in without_pictures) // _XML_BYTES_A_NUMBER,))
-    if sum(m.file_size for m in archive.infolist()) > max(2**25, 200 * archive.start_dir):
+def _check_archive(archive: zipfile.ZipFile, check: ShapeCheck) -> None:
+    """Check the sizes before openpyxl believes them."""
+    members = archive.infolist()
+    xml_bytes = sum(member.file_size for member in members if "/media/" not in member.filename)
+    check((xml_bytes // _XML_BYTES_A_NUMBER,))
+    inflated_bytes = sum(member.file_size for member in members)
+    if inflated_bytes > max(_BOMB_BYTES, _BOMB_RATIO * archive.start_dir):
         raise ValueError(
             "it inflates past the limit for a workbook of its size, as a zip bomb does"
         )
-    value_count = 0
-    has_formulas = False
-    for member in archive.infolist():
-        overlap = b""  # a tag may straddle two pieces
-        for piece in zips.pieces(archive, member):
-            if "worksheets/" in member.filename:
-                value_count += piece.count(b"</v>")
-                xml = overlap + piece
-                has_formulas = has_formulas or b"</f>" in xml or b":f>" in xml
-                overlap = piece[-4:]
-        check((value_count,))
-    return has_formulas
+    pieces = (piece for member in members for piece in zips.pieces(archive, member))
+    check((sum(piece.count(b"</v>") for piece in pieces),))  # the values of cells
 
 
 def _float_text(value: float) -> str:
@@ -71,9 +64,7 @@ def _float_text(value: float) -> str:
         return str(int(value))
     mantissa, _, exponent = repr(value).partition("e")
     whole, point, fraction = mantissa.partition(".")
-    if not point:
-        return repr(value)
-    return f"{whole}{fraction}e{int(exponent or 0) - len(fraction)}"
+    return f"{whole}{fraction}e{int(exponent or 0) - len(fraction)}" if point else repr(value)
 
 
 def _cell_text(value: Any) -> str:
@@ -89,84 +80,66 @@ def _cell_text(value: Any) -> str:
     return " ".join(str(value).replace("\N{MINUS SIGN}", "-").split())
 
 
-def _decode_rows(worksheet: Any, values_only: bool) -> Iterator[Any]:
-    """Yield openpyxl's rows, of values or of its cells."""
-    with decoding(_DAMAGED):
+def _decode_rows(worksheet: Any) -> Iterator[Any]:
+    with decoding():
         worksheet.reset_dimensions()  # the stated ones are often wrong, and rows are padded to them
-        yield from worksheet.iter_rows(values_only=values_only)
+        yield from worksheet.iter_rows()
 
 
-def _checked_rows(worksheet: Any, check: ShapeCheck, values_only: bool) -> Iterator[Any]:
-    """Yield openpyxl's rows, as long as their number and their cells' are within the limits."""
-    cell_count = 0
-    for number, row in enumerate(_decode_rows(worksheet, values_only), 1):
-        if number > _MOST_ROWS:
-            raise ValueError(f"it has a row past the limit of {_MOST_ROWS} that sheets have")
-        cell_count += len(row)
-        check((cell_count,))
-        yield row
-
-
-def _text_rows(worksheet: Any, check: ShapeCheck) -> list[Row]:
-    """Return the rows that are not empty, as text."""
+def _read_cells(worksheet: Any, check: ShapeCheck) -> list[Any]:
+    """Return openpyxl's rows of cells, as long as their numbers are within the limits."""
     rows = []
-    for number, values in enumerate(_checked_rows(worksheet, check, values_only=True), 1):
-        cells = without_empty_end([_cell_text(value) for value in values])
-        if cells:
-            rows.append(Row(number, cells))
+    cell_count = 0
+    for row in _decode_rows(worksheet):
+        rows.append(row)
+        cell_count += len(row)
+        require(len(rows) <= _MOST_ROWS, f"it has a row past the limit of {_MOST_ROWS} for sheets")
+        check((cell_count,))
     return rows
 
 
-def _formula_fault(results: Any, formulas: Any, check: ShapeCheck) -> str | None:
-    """Say why a sheet's formulas have no usable values, if so.
+def _formula_fault(results: list[Any]) -> str:
+    """Say why the stored values of these cells, which hold formulas, are of no use, if so.
 
     A program that writes formulas without computing them stores nothing, or 0 for each.
-
-    Args:
-        results: The worksheet with the stored values.
-        formulas: The same worksheet with the formulas.
-        check: Bounds the number of cells.
     """
-    stored = []
-    result_rows = _checked_rows(results, check, values_only=False)
-    formula_rows = _checked_rows(formulas, check, values_only=False)
-    for result_row, formula_row in zip(result_rows, formula_rows, strict=True):
-        for result, formula in zip(result_row, formula_row, strict=True):
-            if formula.data_type != "f":
-                continue
-            if result.value is None and result.data_type != "str":
-                return f"the formula in {formula.coordinate} has no stored value; {_RECALCULATE}"
-            stored.append(result.value)
-    if len(stored) >= _FEWEST_ZEROS and all(value == 0 for value in stored):
+    for cell in results:
+        if cell.value is None and cell.data_type != "str":
+            return f"the formula in {cell.coordinate} has no stored value; {_RECALCULATE}"
+    if len(results) >= _FEWEST_ZEROS and all(cell.value == 0 for cell in results):
         return f"every formula has 0 as its stored value; {_RECALCULATE}"
-    return None
+    return ""
 
 
-def _open_worksheets(file: BinaryIO, cleanup: contextlib.ExitStack, stored_values: bool) -> Any:
+def _worksheets(file: BinaryIO, stored_values: bool) -> Any:
     """Return openpyxl's worksheets, with the stored values of formulas or with their text."""
     import openpyxl
 
-    with decoding(_DAMAGED):
+    with decoding():
         book = openpyxl.load_workbook(
             file, read_only=True, data_only=stored_values, keep_links=False
         )
-    cleanup.callback(book.close)
     return book.worksheets
 
 
-def _read_sheets(file: BinaryIO, has_formulas: bool, check: ShapeCheck) -> dict[str, _Sheet]:
-    """Return the sheets that are not empty, by their titles."""
-    sheets = {}
-    with warnings.catch_warnings(), contextlib.ExitStack() as cleanup:
-        warnings.simplefilter("ignore")  # about styles and extensions that openpyxl does not keep
-        results = _open_worksheets(file, cleanup, stored_values=True)
-        formulas = _open_worksheets(file, cleanup, stored_values=False) if has_formulas else None
-        for index, worksheet in enumerate(results):
-            rows = _text_rows(worksheet, check)
-            fault = _formula_fault(worksheet, formulas[index], check) if formulas else None
-            if rows or fault:
-                sheets[worksheet.title] = _Sheet(rows, fault)
-    return sheets
+def _read_sheets(file: BinaryIO, check: ShapeCheck) -> Iterator[tuple[str, _Sheet]]:
+    """Yield the sheets that are not empty, with their titles. One with formulas is read twice."""
+    worksheets = functools.cache(functools.partial(_worksheets, file))
+    for index, worksheet in enumerate(worksheets(stored_values=False)):
+        cells = _read_cells(worksheet, check)
+        formulas = [
+            (line, column)
+            for line, row in enumerate(cells)
+            for column, cell in enumerate(row)
+            if cell.data_type == "f"
+        ]
+        if formulas:
+            cells = _read_cells(worksheets(stored_values=True)[index], check)
+        fault = _formula_fault([cells[line][column] for line, column in formulas])
+        texts = ([_cell_text(cell.value) for cell in row] for row in cells)
+        rows = filled_rows(enumerate(texts, 1))
+        if rows or fault:
+            yield worksheet.title, _Sheet(rows, fault)
 
 
 def _has_channel(sheet: _Sheet, column: str) -> bool:
@@ -196,10 +169,11 @@ def variables(
     file: BinaryIO, archive: zipfile.ZipFile, options: ReadOptions
 ) -> dict[str, Variable]:
     """List a workbook's sheets. If there is only one, it has no name."""
-    has_formulas = _check_archive(archive, options.check)
-    sheets = _read_sheets(file, has_formulas, options.check)
-    if not sheets:
-        raise ValueError("the workbook is empty")
+    _check_archive(archive, options.check)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about styles and extensions that openpyxl does not keep
+        sheets = dict(_read_sheets(file, options.check))
+    require(bool(sheets), "the workbook is empty")
     if len(sheets) == 1:
         (sheet,) = sheets.values()
         return {"": sheet.table().read(options)}
