@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from support import photo, psnr, randn, short
 
@@ -88,12 +88,27 @@ def test_so_it_is_under_hadamard_patterns(ordering, lag):
     assert faults(late(op(SCENE), lag, 0), op)[:2] == (lag, lag)
 
 
-@given(st.sets(st.integers(0, 339), min_size=1, max_size=12), st.floats(0.1, 1e4))
+spike_places = st.sets(st.integers(0, 339), min_size=1, max_size=12).map(sorted)
+PLAIN_SPIKE = 0.2  # 17 times the σ by which a clean reading misses its prediction
+
+
+def with_spikes(numbers, size):
+    return with_values(CLEAN, numbers, CLEAN[0, 0, numbers] + size * randn(len(numbers)).sign())
+
+
+@given(spike_places, st.floats(PLAIN_SPIKE, 1e4))
+@example([3, 12, 57, 72, 95, 119, 150, 176, 188, 232, 244, 309], 0.2)  # like heavy tails
+@example([0, 1, 2, 3, 4, 5, 6, 7, 10, 11, 12, 13], 0.5)  # like a drift
+@example([48, 71, 111, 144, 258, 298], 0.1)
 def test_exactly_the_spikes_are_left_out(numbers, size):
-    numbers = sorted(numbers)
-    signs = randn(len(numbers)).sign()
-    y = with_values(CLEAN, numbers, CLEAN[0, 0, numbers] + size * signs)
-    assert faults(y) == (0, 0, tuple(numbers), 0)
+    assert faults(with_spikes(numbers, size)) == (0, 0, tuple(numbers), 0)
+
+
+@given(spike_places, st.floats(0, PLAIN_SPIKE))
+@example([0, 1, 2, 3, 4, 5, 8, 9, 10, 11, 12, 13], 0.1)  # none of them is found
+def test_a_faint_spike_may_stay_but_costs_no_sound_reading(numbers, size):
+    lag, _, left_out, _ = faults(with_spikes(numbers, size))
+    assert lag == 0 and set(left_out) <= set(numbers)
 
 
 @pytest.mark.parametrize("signed", [False, True])

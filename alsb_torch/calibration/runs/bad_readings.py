@@ -2,13 +2,13 @@
 
 from dataclasses import replace
 
+import scipy.special
 import torch
 from torch import Tensor
 
-from ...solvers.repair import paired
-from .accounts import Account, Judge
-from .evidence import Evidence
-from .pictures import slopes, variation
+from .back_projection import slopes, variation
+from .evidence import GAUSSIAN, HeldOutScore
+from .fault_model import FaultModel
 from .suspects import Suspects, flag_groups
 
 _FALSE_ALARM = 1e-3  # the chance that a run with no bad reading loses one
@@ -17,60 +17,70 @@ _ROUNDS = 10  # of looking for spikes: a large one hides the smaller
 _WILD = 6
 _WILDEST = 20  # a scene may give some of those, so a run has spikes only if one reaches this
 _COARSEST = 32  # patterns, each of which may be a shape in the scene, so the picture cannot tell
-_PATIENCE = 24  # after so many in a row that belong to the scene, smaller ones are not tried
-_SPURIOUS = 0.8  # the picture must be smoothest with more than this share of the reading removed
+_PATIENCE = 24  # after so many in a row that belong to the scene, the search ends, to save time
+# The picture must be smoothest with more than this share of the reading removed. With a half, the
+# scene's own strong readings pass for spikes.
+_SPURIOUS = 0.8
 
 
-def find_bad_readings(judge: Judge, account: Account, suspects: Suspects) -> Tensor:
+def find_bad_readings(run: FaultModel, suspects: Suspects) -> Tensor:
     """Return a flag for each reading, which is true if it is to be left out."""
-    if judge.model.can_predict:
-        return _contradicted(judge, account, suspects.groups)
-    certain = flag_groups(len(judge.y), suspects.certain)
-    return certain | _spoiling_the_picture(judge, account, certain)
+    if run.model.can_predict:
+        return _contradicted(run, suspects.groups)
+    certain = flag_groups(len(run.y), suspects.certain)
+    return certain | _spoiling_the_picture(run, certain)
 
 
-def _contradicted(judge: Judge, account: Account, groups: list[Tensor]) -> Tensor:
-    """Flag the suspect groups that the other readings contradict, and the readings they show up."""
-    level = _FALSE_ALARM / judge.patterns
-    numbers, present = paired(len(judge.y), judge.patterns, account.lag)
+def _contradicted(run: FaultModel, groups: list[Tensor]) -> Tensor:
+    """Flag the suspect groups that the other readings contradict, and the readings they show up.
 
-    def is_bad(group: Tensor, evidence: Evidence) -> bool:
-        patterns = group - account.lag
-        patterns = patterns[(patterns >= 0) & (patterns < judge.patterns)]
-        return len(patterns) > 0 and evidence.chance(patterns) < level
-
-    evidence = judge(account)
+    Many spikes make the residuals' tails look heavy, and heavy tails would excuse them. So every
+    reading that is too far for a Gaussian is doubted. If the rest are then Gaussian, the doubted
+    ones are held to that; if not, the tails are the scene's own, and stay as first fitted.
+    """
+    level = _FALSE_ALARM / run.patterns
+    largest_miss = -scipy.special.ndtri(level / 2)
+    score = HeldOutScore(run)
+    first_degrees = score.degrees
     for _ in range(_ROUNDS):
-        is_new = present & ~account.doubted[numbers] & (-evidence.surprises).exp().lt(level)
+        numbers, _, trusted = run.pair()
+        is_new = trusted & (score.misses > largest_miss)
         if not is_new.any():
             break
         groups = [*groups, *numbers[is_new].split(1)]
-        account = replace(account, doubted=flag_groups(len(judge.y), groups))
-        evidence = judge(account)
-    return flag_groups(len(judge.y), [group for group in groups if is_bad(group, evidence)])
+        run = replace(run, doubted=flag_groups(len(run.y), groups))
+        score = HeldOutScore(run)
+    degrees = GAUSSIAN if score.degrees == GAUSSIAN else first_degrees
+
+    def is_bad(group: Tensor) -> bool:
+        patterns = group - run.lag
+        patterns = patterns[(patterns >= 0) & (patterns < run.patterns)]
+        return len(patterns) > 0 and score.chance(patterns, degrees) < level
+
+    return flag_groups(len(run.y), filter(is_bad, groups))
 
 
-def _spoiling_the_picture(judge: Judge, account: Account, certain: Tensor) -> Tensor:
+def _spoiling_the_picture(run: FaultModel, certain: Tensor) -> Tensor:
     """Flag the readings that are too large for their patterns, and that roughen the picture.
 
     An edge that lines up with a pattern gives a large reading too. But without that reading, the
     pattern would show in the flat parts of the picture.
     """
-    numbers, present = paired(len(judge.y), judge.patterns, account.lag)
-    evidence = judge(account)
+    numbers, present, _ = run.pair()
+    score = HeldOutScore(run)
     is_used = present & ~certain[numbers]
-    readings = evidence.detrended * is_used[:, None]
-    misses = evidence.misses * (is_used & ~_may_be_one_shape(judge, numbers))
+    readings = score.detrended * is_used[:, None]
+    misses = score.misses * (is_used & ~_may_be_one_shape(run, numbers))
 
     def slopes_of(pattern: int) -> Tensor:
         alone = torch.zeros_like(readings)
         alone[pattern] = readings[pattern]
-        return slopes(alone, judge.model)
+        return slopes(alone, run.model)
 
     def is_spurious(without: Tensor, own: Tensor) -> bool:
         return variation(without) < variation(without + 2 * (1 - _SPURIOUS) * own)
 
-    picture = slopes(readings, judge.model)
+    picture = slopes(readings, run.model)
     spikes: list[int] = []
     refusals = 0
     for pattern in misses.argsort(descending=True).tolist():
@@ -86,12 +96,12 @@ def _spoiling_the_picture(judge: Judge, account: Account, certain: Tensor) -> Te
     # While spikes filled the flat parts, a good reading may have passed for one.
     confirmed = [pattern for pattern in spikes if is_spurious(picture, slopes_of(pattern))]
     has_spikes = bool((misses[confirmed] > _WILDEST).any())
-    return flag_groups(len(judge.y), [numbers[confirmed]] if has_spikes else [])
+    return flag_groups(len(run.y), [numbers[confirmed]] if has_spikes else [])
 
 
-def _may_be_one_shape(judge: Judge, numbers: Tensor) -> Tensor:
+def _may_be_one_shape(run: FaultModel, numbers: Tensor) -> Tensor:
     """Flag the coarsest patterns, unless their readings are twice what all the light gives."""
-    is_coarse = judge.model.own_variances.argsort(descending=True).argsort() < _COARSEST
-    deviations = (judge.y - judge.y.median(0).values)[numbers].norm(dim=1)
-    all_light = deviations[judge.model.brightness.abs().argmax()]
+    is_coarse = run.model.own_variances.argsort(descending=True).argsort() < _COARSEST
+    deviations = run.deviations[numbers].norm(dim=1)
+    all_light = deviations[run.model.brightness.abs().argmax()]
     return is_coarse & (deviations < 2 * all_light)

@@ -3,12 +3,12 @@
 import math
 from dataclasses import replace
 
-from ...solvers.repair import paired
-from .accounts import CONVINCING, NEXT_TO_NOTHING, Account, Judge
-from .pictures import slopes, variation
+from .back_projection import slopes, variation
+from .evidence import CONVINCING, LEAST_EXPLAINED, HeldOutScore, explained_share
+from .fault_model import FaultModel
 
-MOST_LAG = 12  # readings either way, beyond any difference in the counts
-_ALIGNED = 0.5  # if so much of the variance is explained with no lag, no other can do better
+_MOST_LAG = 12  # readings either way, beyond any difference in the counts
+_ALIGNED = 0.5  # if so much of the variance is explained with no lag, the search is saved
 # Structured patterns give weaker evidence. A lag must gain so many nats,
 _LIKELIER = 7
 _SMOOTHER = 0.02  # and lower the picture's total variation by this share,
@@ -16,28 +16,28 @@ _MUCH_SMOOTHER = 0.15  # or lose no more nats than that, and lower it by this
 _BRIGHTER = 1.5  # it must also give the brightest pattern so many times the variation around it
 
 
-def find_lag(judge: Judge, account: Account) -> int | None:
+def find_lag(run: FaultModel) -> int | None:
     """Return the lag, or None if the readings do not plainly show one.
 
     Those tried lie near none, or near the one that pairs the last reading with the last pattern.
     """
-    if judge.model.can_predict and judge.explained(account) > _ALIGNED:
+    if run.model.can_predict and explained_share(run) > _ALIGNED:
         return 0
-    surplus = len(judge.y) - judge.patterns
-    near = range(-MOST_LAG, MOST_LAG + 1)
+    surplus = len(run.y) - run.patterns
+    near = range(-_MOST_LAG, _MOST_LAG + 1)
     lags = {*near, *(surplus + lag for lag in near)}
-    nats = {lag: judge(replace(account, lag=lag)).nats for lag in lags}
+    nats = {lag: HeldOutScore(replace(run, lag=lag)).nats for lag in lags}
 
-    if judge.model.can_predict:
+    if run.model.can_predict:
         best, second, *_ = sorted(lags, key=lambda lag: -nats[lag])
-        explains_some = judge.explained(replace(account, lag=best)) > NEXT_TO_NOTHING
+        explains_some = explained_share(replace(run, lag=best)) > LEAST_EXPLAINED
         is_plain = explains_some and nats[best] > nats[second] + CONVINCING
         return best if is_plain else None
 
     # Neither the readings' sizes nor the picture is to be believed alone.
-    possible = {lag for lag in lags if nats[lag] > nats[0] - _LIKELIER and _is_lit(judge, lag)}
+    possible = {lag for lag in lags if nats[lag] > nats[0] - _LIKELIER and _is_lit(run, lag)}
     possible |= {0, surplus}
-    roughness = {lag: _roughness(judge, lag) for lag in possible | {-1, 1}}
+    roughness = {lag: _roughness(replace(run, lag=lag)) for lag in possible | {-1, 1}}
     best, second, *_ = sorted(roughness, key=lambda lag: roughness[lag])
     is_likelier = best in (0, surplus) or nats[best] > nats[0] + _LIKELIER
     needed = _SMOOTHER if is_likelier else _MUCH_SMOOTHER
@@ -45,24 +45,25 @@ def find_lag(judge: Judge, account: Account) -> int | None:
     return best if is_plain else None
 
 
-def _roughness(judge: Judge, lag: int) -> float:
+def _roughness(run: FaultModel) -> float:
     """Return the picture's total variation over the norm of the readings that the lag keeps."""
-    numbers, present = paired(len(judge.y), judge.patterns, lag)
-    deviations = (judge.y - judge.y.median(0).values)[numbers] * present[:, None]
+    numbers, present, _ = run.pair()
+    deviations = run.deviations[numbers] * present[:, None]
     if not deviations.any():
         return math.inf
-    return variation(slopes(deviations, judge.model)) / float(deviations.norm())
+    return variation(slopes(deviations, run.model)) / float(deviations.norm())
 
 
-def _is_lit(judge: Judge, lag: int) -> bool:
+def _is_lit(run: FaultModel, lag: int) -> bool:
     """Tell whether the brightest pattern gets a reading that outdoes the variation around it.
 
-    Light is not negative, so no other pattern can see more of a scene.
+    Light is not negative, so no other pattern can see more of a scene. Without this test, a plain
+    bar would pass for another one under a lag.
     """
-    number = int(judge.model.brightness.abs().argmax()) + lag
-    if not 0 < number < len(judge.y) - 1:
+    number = int(run.model.brightness.abs().argmax()) + lag
+    if not 0 < number < len(run.y) - 1:
         return True
-    deviations = (judge.y - judge.y.median(0).values).norm(dim=1)
-    before = deviations[max(number - MOST_LAG, 0) : number]
-    after = deviations[number + 1 : number + MOST_LAG]
+    deviations = run.deviations.norm(dim=1)
+    before = deviations[max(number - _MOST_LAG, 0) : number]
+    after = deviations[number + 1 : number + _MOST_LAG]
     return bool(deviations[number] > _BRIGHTER * max(before.max() - before.min(), after.mean()))

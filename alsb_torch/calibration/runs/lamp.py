@@ -11,25 +11,26 @@ import torch
 
 from ...solvers.repair import lamp_shapes
 from ..model import DenseModel
-from .accounts import CONVINCING, Account, Judge
+from .evidence import CONVINCING
+from .fault_model import FaultModel
 
 _SHAPES = (2, 4, 8)  # the numbers of them that are tried
 
 
-def find_lamp(judge: Judge, account: Account) -> tuple[float, ...]:
+def find_lamp(run: FaultModel) -> tuple[float, ...]:
     """Return the amounts a, or none if they do not make the readings convincingly likelier."""
-    model = judge.model
+    model = run.model
     if not (isinstance(model, DenseModel) and model.can_predict):
         return ()
-    numbers, _, trusted = judge.pair(account)
-    variation = judge.y[numbers] - judge.y[numbers][trusted].mean(0)
+    numbers, _, trusted = run.pair()
+    variation = run.y[numbers] - run.y[numbers][trusted].mean(0)
 
     # For each series, the Gram matrix under the model of its variation times 1 and each shape.
-    shapes = lamp_shapes(judge.patterns, max(_SHAPES))
+    shapes = lamp_shapes(run.patterns, max(_SHAPES))
     shapes = shapes - shapes[trusted].mean(0)  # or a gain could shrink all the readings that count
     factors = torch.cat([torch.ones_like(shapes[:, :1]), shapes], 1)
     columns = variation[:, :, None] * factors[:, None]
-    fit = model.regress(columns.flatten(1), trusted, account.hypothesis)
+    fit = model.regress(columns.flatten(1), trusted, run.hypothesis)
     rest = fit.rest.view(columns.shape)
     grams = torch.einsum("msi,msj->sij", rest, fit.weighted_rest.reshape(columns.shape))
     grams = grams[grams[:, 0, 0] > 0]
@@ -37,7 +38,7 @@ def find_lamp(judge: Judge, account: Account) -> tuple[float, ...]:
         return ()
     gram = (grams / grams[:, :1, :1]).mean(0)
 
-    degrees = judge.patterns - len(fit.amounts)
+    degrees = run.patterns - len(fit.amounts)
     best: tuple[float, ...] = ()
     best_nats = float(CONVINCING)
     for count in _SHAPES:

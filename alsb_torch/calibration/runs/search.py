@@ -1,8 +1,11 @@
 """Finding the lag, the bad readings and the drift under which readings predict each other best."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple
+
+from torch import Tensor
 
 from ...operators.contract import Readings
 from ...runtime.precision import to_double, working_dtype
@@ -10,11 +13,12 @@ from ...solvers.repair import SHORTEST_RUN, flags, repair, with_steady_lamp
 from ...solvers.units import Calibration
 from ..covariances import model_of
 from ..model import Hypothesis, Model
-from .accounts import CONVINCING, Account, Judge
+from .back_projection import slopes, variation
 from .bad_readings import find_bad_readings
+from .evidence import CONVINCING, HeldOutScore, explained_share
+from .fault_model import FaultModel
 from .lag import find_lag
 from .lamp import find_lamp
-from .pictures import slopes, variation
 from .suspects import find_suspects, flag_groups
 
 # The values that are tried for each setting of a ``Hypothesis``.
@@ -73,70 +77,73 @@ def survey_run(readings: Readings, given: Faults, needs_model: bool = False) -> 
         return RunSurvey(as_calibration(given), model, Hypothesis(drift=given.drift or 0))
     series = y.detach().flatten(0, -2)
     series = series[:: math.ceil(len(series) / _MOST_SERIES)]
-    judge = Judge(to_double(series).cpu().T, model)
-    account = _find_faults(judge, given)
-    left_out = tuple(account.doubted.nonzero()[:, 0].tolist())
-    faults = as_calibration(Faults(account.lag, left_out, account.hypothesis.drift))
-    lamp = () if given.drift == 0 else find_lamp(judge, account)
+    run = _find_faults(to_double(series).cpu().T, model, given)
+    left_out = tuple(run.doubted.nonzero()[:, 0].tolist())
+    faults = as_calibration(Faults(run.lag, left_out, run.hypothesis.drift))
+    lamp = () if given.drift == 0 else find_lamp(run)
     if lamp:
         faults = replace(faults, lamp=lamp)
-        judge = Judge(with_steady_lamp(judge.y.T, faults).T, model)
-        account = _fit_spectrum(judge, account)
+        run = _fit_spectrum(replace(run, y=with_steady_lamp(run.y.T, faults).T))
     return RunSurvey(
         faults=faults,
         model=model,
-        hypothesis=account.hypothesis,
-        explained=max(judge.explained(account), 0.0) if model.can_predict else None,
+        hypothesis=run.hypothesis,
+        explained=max(explained_share(run), 0.0) if model.can_predict else None,
     )
 
 
-def _find_faults(judge: Judge, given: Faults) -> Account:
-    """Return the best account: first its lag, then its noise, its bad readings and its drift."""
-    count = len(judge.y)
-    suspects = find_suspects(judge.y)
-    doubted = flag_groups(count, suspects.groups) | flags(count, given.left_out or ())
+def _find_faults(y: Tensor, model: Model, given: Faults) -> FaultModel:
+    """Explain ``(readings, series)``: first their lag, then noise, bad readings and drift."""
+    count = len(y)
+    suspects = find_suspects(y)
+    left_out = flags(count, given.left_out or ())
+    doubted = flag_groups(count, suspects.groups) | left_out
     drifts = [shapes for shapes in _DRIFTS if shapes * _READINGS_A_SHAPE <= count]
     # Until the drift is known, a little of it is allowed for.
     drift = max(drifts[:3], default=0) if given.drift is None else given.drift
-    account = Account(given.lag or 0, doubted, Hypothesis(drift=drift))
+    run = FaultModel(y, model, given.lag or 0, doubted, Hypothesis(drift=drift))
 
     if given.lag is None:
-        lag = find_lag(judge, account)
-        if lag is None and count != judge.patterns:
+        lag = find_lag(run)
+        if lag is None and count != run.patterns:
             raise ValueError(
-                f"y has {count} readings for {judge.patterns} masks, and does not show which "
+                f"y has {count} readings for {run.patterns} masks, and does not show which "
                 "belongs to which. If these are the right masks, give the lag (--lag): 0 if both "
                 "begin together"
             )
-        account = replace(account, lag=lag or 0)
-    account = _fit_spectrum(judge, account)
+        run = replace(run, lag=lag or 0)
+    run = _fit_spectrum(run)
     if given.left_out is None:
-        account = replace(account, doubted=find_bad_readings(judge, account, suspects))
-    else:
-        account = replace(account, doubted=flags(count, given.left_out))
-    if given.drift is None:
-        account = _find_drift(judge, account, drifts)
-    return account
+        left_out = find_bad_readings(run, suspects)
+    run = replace(run, doubted=left_out)
+    return _find_drift(run, drifts) if given.drift is None else run
 
 
-def _fit_spectrum(judge: Judge, account: Account) -> Account:
-    """Return the account with the noise, and then the steepness, that predict best."""
-    account = judge.best(account.assuming(noise=noise) for noise in _NOISES)
-    return judge.best(account.assuming(steepness=steepness) for steepness in _STEEPNESSES)
+def _best(run: FaultModel, setting: str, values: Iterable[float]) -> FaultModel:
+    """Return the run with the value of one setting under which it is predicted best."""
+    tried = (run.assuming(**{setting: value}) for value in values)
+    return max(tried, key=lambda each: HeldOutScore(each).nats)
 
 
-def _find_drift(judge: Judge, account: Account, drifts: list[int]) -> Account:
-    """Return the account with the best of these numbers of shapes, or with none if that will do."""
-    steady = account.assuming(drift=0)
-    drifting = judge.best([steady, *(account.assuming(drift=shapes) for shapes in drifts)])
-    with_drift = judge(drifting)
-    if with_drift.nats < judge(steady).nats + CONVINCING:
+def _fit_spectrum(run: FaultModel) -> FaultModel:
+    """Return the run with the noise, and then the steepness, that predict best."""
+    run = _best(run, "noise", _NOISES)
+    return _best(run, "steepness", _STEEPNESSES)
+
+
+def _find_drift(run: FaultModel, drifts: list[int]) -> FaultModel:
+    """Return the run with the best of these numbers of shapes, or with none if that will do."""
+    steady = run.assuming(drift=0)
+    drifting = _best(run, "drift", [0, *drifts])
+    with_drift = HeldOutScore(drifting)
+    if with_drift.nats < HeldOutScore(steady).nats + CONVINCING:
         return steady
-    steady = _fit_spectrum(judge, steady)  # so far, its settings were those for a drift
-    without_drift = judge(steady)
+    steady = _fit_spectrum(steady)  # so far, its settings were those for a drift
+    without_drift = HeldOutScore(steady)
     gain = with_drift.nats - without_drift.nats
-    if judge.model.can_predict:  # then the residuals are correlated, and their nats scatter more
+    if run.model.can_predict:  # then the residuals are correlated, and their nats scatter more
         return drifting if gain > 2 * CONVINCING else steady
-    before = variation(slopes(without_drift.sound, judge.model))
-    after = variation(slopes(with_drift.sound, judge.model))
+    _, _, trusted = run.pair()
+    before = variation(slopes(without_drift.detrended * trusted[:, None], run.model))
+    after = variation(slopes(with_drift.detrended * trusted[:, None], run.model))
     return drifting if gain > CONVINCING and after < before else steady

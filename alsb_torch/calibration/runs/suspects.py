@@ -18,9 +18,7 @@ _FAR = 8  # median deviations from the median, which is 5.4 σ of a Gaussian
 _WINDOW = 8  # readings in a row that are flat
 _FLAT = 0.25  # if their standard deviation is below so many median deviations
 _TIES = 3  # readings that equal the greatest, or the least, suggest saturation
-# A stretch is certainly dark if under this share of the readings around it lie in its range,
-_SELDOM = 0.2
-_BY_CHANCE = 1e-9  # and it is long enough to keep within that range with less than this chance
+_BY_CHANCE = 1e-9  # a stretch is certainly dark if it keeps within its range with a smaller chance
 
 
 class Suspects(NamedTuple):
@@ -80,10 +78,8 @@ def _is_flat(deviations: Tensor) -> Tensor:
 def _stretches(is_odd: Tensor) -> list[Tensor]:
     """Return the indices of each unbroken run of true values."""
     (indices,) = is_odd.nonzero(as_tuple=True)
-    if not len(indices):
-        return []
     (breaks,) = (indices.diff() > 1).nonzero(as_tuple=True)
-    return list(torch.tensor_split(indices, breaks + 1))
+    return list(torch.tensor_split(indices, breaks + 1)) if len(indices) else []
 
 
 def _is_dark(y: Tensor, stretch: Tensor) -> bool:
@@ -102,7 +98,7 @@ def _is_dark(y: Tensor, stretch: Tensor) -> bool:
     before = is_within[max(first - len(stretch), 0) : first]
     after = is_within[end : end + len(stretch)]
     share = max((int(side.sum()) + 1) / (len(side) + 2) for side in (before, after) if len(side))
-    return share < _SELDOM and share ** len(stretch) < _BY_CHANCE
+    return share ** len(stretch) < _BY_CHANCE
 
 
 def _is_clipped(y: Tensor, ties: Tensor) -> bool:
