@@ -25,8 +25,8 @@ _LEAST_CHANCE = 0.005  # of a roughness; a few draws may agree better than that 
 _STANDARD_DEVIATIONS = 3  # by which a picture must be smoother than chance
 
 
-class Verdict(NamedTuple):
-    """How natural a picture is. Roughness is the logarithm of its total variation.
+class Smoothness(NamedTuple):
+    """How much smoother than chance a picture is. Roughness is the log of its total variation.
 
     Attributes:
         coherence: by how much random signs raise its roughness. That is about 0.5 for a clean
@@ -58,8 +58,8 @@ def without_baseline(y: Tensor) -> Tensor:
     return (detail / (peak or 1.0)).float()
 
 
-def judge(detail: Tensor, op: HadamardCS) -> Verdict:
-    """Return the verdict on the picture ``Aᵀ detail``, for ``(M,)`` readings without a baseline."""
+def smoothness(detail: Tensor, op: HadamardCS) -> Smoothness:
+    """Score the picture ``Aᵀ detail``, for ``(M,)`` readings without a baseline."""
     detail = detail * (op.rows != 0)  # the constant pattern holds only the brightness
     draws = min(max(_RANDOM_PIXELS // math.prod(op.size), _DRAWS[0]), _DRAWS[1])
     noise = white_noise((draws, len(detail)), detail)
@@ -70,7 +70,7 @@ def judge(detail: Tensor, op: HadamardCS) -> Verdict:
     steps = torch.arange(1, draws + 1) + noise[:, 0].tanh() / 2
     shifts = steps * len(detail) / (draws + 1)
     shifted = _roughness(op.spread(torch.stack([detail.roll(int(shift)) for shift in shifts])))
-    return Verdict(
+    return Smoothness(
         coherence=float(with_random_signs.mean() - as_read),
         chance=_chance(with_random_signs),
         alignment=float(shifted.mean() - as_read) / _chance(shifted),

@@ -1,4 +1,4 @@
-"""Which of a file's variables is y, Φ or a mask.
+"""Which of a file's variables is y, Φ, a mask, k-space or the coil maps.
 
 A variable is chosen by a flag, or else by its usual name, or else by its shape. Each function
 returns the variable's full name, which is ``""`` in a file that holds one array without a name.
@@ -6,16 +6,16 @@ returns the variable's full name, which is ``""`` in a file that holds one array
 
 import math
 import re
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from ..formats.arrays import ArrayFile
-from ..formats.guards import ignore, reading
+from ..formats.guards import reading
 from .hints import Hints
 from .single_pixel.axes import Shape, could_be_phi, could_be_y_of
 
 _MOST_LISTED = 6  # names in one message
+_TRUTH = "orig"  # the true frames, in the field's files of snapshots
 
 
 class _Role(NamedTuple):
@@ -27,12 +27,14 @@ class _Role(NamedTuple):
         usual_names: a variable with one of these is taken whatever its shape.
         keywords: a regular expression. Among variables of a fitting shape, those whose name
             matches it are preferred.
+        remedy: what to do if none is found, unless that is to name it.
     """
 
     label: str
     flag: str
     usual_names: tuple[str, ...]
     keywords: str
+    remedy: str = ""
 
 
 _Y = _Role(
@@ -47,7 +49,9 @@ _PHI = _Role(
     usual_names=("Phi", "phi", "A"),
     keywords="phi|mask|pattern|sampl|sens|matrix",
 )
+_PHI_BESIDE_Y = _PHI._replace(remedy="give --phi FILE, or --phi-name if it is here")
 _MASK = _Role(label="the mask", flag="--phi-name", usual_names=("mask",), keywords="mask")
+_MASKS = _MASK._replace(remedy="give --mask FILE")
 _SHOTS = _Y._replace(usual_names=("meas", "Y", "y"), keywords="meas|shot")
 _KSPACE = _Role(
     label="k-space", flag="--y-name", usual_names=("kspace",), keywords="k.?sp|k.?data|^k$"
@@ -57,21 +61,41 @@ _MAPS = _Role(label="the coil maps", flag="--maps", usual_names=("maps",), keywo
 
 def select_y(file: ArrayFile, hints: Hints, phi_shape: Shape | None = None) -> str:
     """Return the name of y, for a Φ of this shape or for an operator without a matrix."""
-
-    def fits(shape: Shape) -> bool:
-        return phi_shape is None or could_be_y_of(shape, phi_shape)
-
-    return _select(file, _Y, given=hints.y_name, fits=fits)
+    fitting = _with_shape(file, lambda shape: phi_shape is None or could_be_y_of(shape, phi_shape))
+    return _select(file, _Y, hints.y_name, fitting)
 
 
 def select_phi(file: ArrayFile, hints: Hints) -> str:
     """Return the name of Φ, with no y to go by."""
-    return _select(file, _PHI, given=hints.phi_name, fits=could_be_phi)
+    return _select(file, _PHI, hints.phi_name, _with_shape(file, could_be_phi))
+
+
+def select_y_and_phi(y_file: ArrayFile, phi_file: ArrayFile, hints: Hints) -> tuple[str, str]:
+    """Return the names of a y and a Φ whose shapes fit each other. The two files may be one."""
+    is_one_file = y_file is phi_file
+
+    def fit(y: str, phi: str) -> bool:
+        shapes_fit = could_be_y_of(y_file.variables[y].shape, phi_file.variables[phi].shape)
+        return shapes_fit and not (is_one_file and y == phi)
+
+    named_phis = _nearest(_with_name(phi_file, _PHI, hints.phi_name))
+    phis = named_phis or list(phi_file.variables)
+    ys = [y for y in y_file.variables if any(fit(y, phi) for phi in phis)]
+    # In one file, the second to be found is sought beside the first.
+    with reading(y_file.path):  # or an error would name Φ's file, which was opened last
+        is_phi_first = bool(named_phis) and not _with_name(y_file, _Y, hints.y_name)
+        partner = named_phis[0] if is_one_file and is_phi_first else None
+        y_name = _select(y_file, _Y, hints.y_name, ys, partner)
+
+    phis = [phi for phi in phi_file.variables if fit(y_name, phi)]
+    if is_one_file and not is_phi_first:
+        return y_name, _select(phi_file, _PHI_BESIDE_Y, hints.phi_name, phis, partner=y_name)
+    return y_name, _select(phi_file, _PHI, hints.phi_name, phis)
 
 
 def select_mask(file: ArrayFile, hints: Hints) -> str:
     """Return the name of an ``(H, W)`` mask, or of a list of frequencies."""
-    return _select(file, _MASK, given=hints.phi_name, fits=lambda shape: len(shape) == 2)
+    return _select(file, _MASK, hints.phi_name, _with_shape(file, lambda shape: len(shape) == 2))
 
 
 def select_scan(file: ArrayFile, hints: Hints) -> tuple[str, str] | None:
@@ -82,55 +106,39 @@ def select_scan(file: ArrayFile, hints: Hints) -> tuple[str, str] | None:
     the file may well hold no scan.
     """
     shapes = {name: each.shape for name, each in file.variables.items() if not each.is_complex}
-    masks = [name for name, shape in shapes.items() if len(shape) == 2 and min(shape) > 1]
-    if hints.phi_name is None:
-        masks = [name for name in masks if re.search(_MASK.keywords, name, re.IGNORECASE)]
-    else:
-        masks = [name for name in masks if name == hints.phi_name]
+    masks = _with_keyword(shapes, _MASK) if hints.phi_name is None else [hints.phi_name]
+    masks = [name for name in masks if len(shapes.get(name, ())) == 2 and min(shapes[name]) > 1]
     if len(masks) != 1:
         return None
-    (mask,) = masks
+    size = shapes.pop(masks[0])
 
-    def is_like_mask(shape: Shape) -> bool:
-        return len(shape) <= 3 and shapes[mask] in (shape[:2], shape[-2:])
-
-    ys = [name for name, shape in shapes.items() if name != mask and is_like_mask(shape)]
+    ys = [name for name, each in shapes.items() if len(each) <= 3 and size in (each[:2], each[-2:])]
     if hints.y_name is None:
-        ys = [name for name in ys if name in _with_usual_name(file, _Y)] or ys
+        ys = [name for name in ys if name in _with_name(file, _Y)] or ys
     else:
         ys = [name for name in ys if name == hints.y_name]
-    if len(ys) != 1:
+    named_like_phi = _with_name(file, _PHI) + _with_keyword(shapes, _PHI)
+    others = _arrays_among(file, [name for name in shapes if name not in ys])
+    has_phi = any(name in named_like_phi and could_be_phi(shapes[name]) for name in others)
+    if len(ys) != 1 or (has_phi and hints.operator is None):
         return None
-    others = _arrays_among(file, [name for name in shapes if name not in (ys[0], mask)])
-    for name in others:
-        is_like_phi = name in _with_usual_name(file, _PHI) or re.search(
-            _PHI.keywords, name, re.IGNORECASE
-        )
-        if hints.operator is None and is_like_phi and could_be_phi(shapes[name]):
-            return None
-    return ys[0], mask
+    return ys[0], masks[0]
 
 
 def select_shots(file: ArrayFile, hints: Hints) -> str:
     """Return the name of snapshots: one picture or a stack, which is not the masks or the truth."""
-    name = _by_name(file, _SHOTS, hints.y_name)
-    if name is None:
-        pictures = [name for name, each in file.variables.items() if len(each.shape) in (2, 3)]
-        others = [*_with_keyword(pictures, _MASK), "orig"]
-        name = _by_shape(file, _SHOTS, [name for name in pictures if name not in others])
-    if name is None:
-        raise _not_found(file, _SHOTS)
-    return name
+    pictures = _with_shape(file, lambda shape: len(shape) in (2, 3))
+    others = [*_with_keyword(pictures, _MASK), _TRUTH]
+    return _select(file, _SHOTS, hints.y_name, [name for name in pictures if name not in others])
 
 
 def select_masks(file: ArrayFile, hints: Hints, shots: str | None = None) -> str:
     """Return the name of a stack of masks. ``shots`` is the variable beside them, if any."""
-    name = _by_name(file, _MASK, hints.phi_name)
-    if name is None:
-        stacks = [name for name, each in file.variables.items() if len(each.shape) == 3]
-        name = _by_shape(file, _MASK, [name for name in stacks if name != "orig"], partner=shots)
-    if name is None or name == shots:
-        raise ValueError(f"found no masks among {file.contents()}; give --mask FILE")
+    stacks = [name for name in _with_shape(file, lambda shape: len(shape) == 3) if name != _TRUTH]
+    is_named = bool(_with_name(file, _MASKS, hints.phi_name))
+    name = _select(file, _MASKS, hints.phi_name, stacks, partner=None if is_named else shots)
+    if name == shots:
+        raise _not_found(file, _MASKS)
     return name
 
 
@@ -140,187 +148,128 @@ def holds_kspace(file: ArrayFile, hints: Hints) -> bool:
     It does if it has a complex array that is named like k-space. Any other complex array of two or
     more axes counts too, unless a real one is named like y or like Φ.
     """
-    if hints.y_name is not None:
-        name = _by_name(replace(file, note=ignore), _KSPACE, hints.y_name)
-        if name is not None:
-            return name in _complex_planes(file)
-    complex_names = _complex_planes(file)
-    if _with_keyword(complex_names, _KSPACE):
-        return True
-    real = _arrays_among(file, [name for name in file.variables if name not in complex_names])
-    usual = _with_usual_name(file, _Y) + _with_usual_name(file, _PHI)
+    planes = _complex_planes(file)
+    if hints.y_name is not None and "" not in file.variables:
+        return _nearest(_with_name(file, _KSPACE, hints.y_name))[0] in planes
+    real = _arrays_among(file, [name for name in file.variables if name not in planes])
+    usual = _with_name(file, _Y) + _with_name(file, _PHI)
     has_other_readings = _with_keyword(real, _Y) or set(real) & set(usual)
-    return bool(complex_names) and not has_other_readings
+    return bool(_with_keyword(planes, _KSPACE) or (planes and not has_other_readings))
 
 
 def select_kspace(file: ArrayFile, hints: Hints) -> str:
     """Return the name of k-space: a complex array, and not one that is named like coil maps."""
-    name = _by_name(file, _KSPACE, hints.y_name)
-    if name is None:
-        names = _complex_planes(file)
-        not_maps = [name for name in names if not _with_keyword([name], _MAPS)]
-        name = _choose(file, _KSPACE, _with_keyword(names, _KSPACE) or not_maps or names, None)
-    if name is None or name not in _complex_planes(file):
+    planes = _complex_planes(file)
+    not_maps = [name for name in planes if name not in _with_keyword(planes, _MAPS)]
+    likeliest = _with_keyword(planes, _KSPACE) or not_maps or planes
+    names = _nearest(_with_name(file, _KSPACE, hints.y_name) or likeliest)
+    if set(names).isdisjoint(planes):
         raise ValueError(f"found no complex k-space among {file.contents()}")
-    return name
+    return _choose(file, _KSPACE, names, hints.y_name)
 
 
 def select_maps(file: ArrayFile, kspace: str | None = None) -> str | None:
     """Return the name of the coil maps. Beside ``kspace``, only an array named like them counts."""
-    names = [name for name in _complex_planes(file) if name != kspace]
-    named = _with_keyword(names, _MAPS)
-    if kspace is not None:
-        return _choose(file, _MAPS, named, partner=kspace) if len(named) == 1 else None
-    return _choose(file, _MAPS, named or names or _arrays_among(file, list(file.variables)), None)
+    planes = [name for name in _complex_planes(file) if name != kspace]
+    named = _with_keyword(planes, _MAPS)
+    if kspace is None:
+        likeliest = named or planes or _arrays_among(file, file.variables)
+        return _choose(file, _MAPS, _nearest(likeliest))
+    return _choose(file, _MAPS, named) if len(named) == 1 else None
 
 
-def _complex_planes(file: ArrayFile) -> list[str]:
-    """List the complex arrays that have two or more axes longer than 1."""
-    return [
-        name
-        for name, variable in file.variables.items()
-        if variable.is_complex and sum(length > 1 for length in variable.shape) >= 2
-    ]
+def _select(
+    file: ArrayFile, role: _Role, given: str | None, fitting: list[str], partner: str | None = None
+) -> str:
+    """Return the variable for a role: by its name, or else from those of a ``fitting`` shape.
 
-
-def _with_keyword(names: Sequence[str], role: _Role) -> list[str]:
-    """List those of the names that hold one of the role's keywords."""
-    return [name for name in names if re.search(role.keywords, name, re.IGNORECASE)]
-
-
-def select_y_and_phi(y_file: ArrayFile, phi_file: ArrayFile, hints: Hints) -> tuple[str, str]:
-    """Return the names of a y and a Φ whose shapes fit each other. The two files may be one."""
-    is_one_file = y_file is phi_file
-
-    def fit(y: str, phi: str) -> bool:
-        if is_one_file and y == phi:
-            return False
-        return could_be_y_of(y_file.variables[y].shape, phi_file.variables[phi].shape)
-
-    def partner(name: str | None) -> str | None:
-        """The other role's variable matters only if it lies in the same file."""
-        return name if is_one_file else None
-
-    with reading(y_file.path):  # or an error would name Φ's file, which was opened last
-        y_name = _by_name(y_file, _Y, hints.y_name)
-    phi_name = _by_name(phi_file, _PHI, hints.phi_name, partner=partner(y_name))
-
-    if y_name is None:
-        possible_phis = list(phi_file.variables) if phi_name is None else [phi_name]
-        fitting = [y for y in y_file.variables if any(fit(y, phi) for phi in possible_phis)]
-        with reading(y_file.path):
-            y_name = _by_shape(y_file, _Y, fitting, partner=partner(phi_name))
-            if y_name is None:
-                raise _not_found(y_file, _Y)
-    if phi_name is None:
-        fitting = [phi for phi in phi_file.variables if fit(y_name, phi)]
-        phi_name = _by_shape(phi_file, _PHI, fitting, partner=partner(y_name))
-
-    if phi_name is not None:
-        return y_name, phi_name
-    if not is_one_file:
-        raise _not_found(phi_file, _PHI)
-    remedy = "--phi FILE or --phi-name" if y_name else "--phi FILE"
-    raise ValueError(f"it holds no Phi; give {remedy}")
-
-
-def _select(file: ArrayFile, role: _Role, given: str | None, fits: Callable[[Shape], bool]) -> str:
-    """Return the variable for one role: by its name, or else as the one whose shape ``fits``."""
-    name = _by_name(file, role, given)
-    if name is None:
-        fitting = [name for name, variable in file.variables.items() if fits(variable.shape)]
-        name = _by_shape(file, role, fitting)
-    if name is None:
-        raise _not_found(file, role)
-    return name
-
-
-def _by_name(
-    file: ArrayFile, role: _Role, given: str | None, partner: str | None = None
-) -> str | None:
-    """Return the variable that a flag has ``given``, or else one with a usual name, if any.
-
-    The flag may give only the last parts of a name, and may join them with ``.`` or ``/``.
+    ``partner`` is the variable that another role took. If none fits and only one could be meant,
+    that one is returned, so that a later error can say what is wrong with it.
     """
-    if "" in file.variables:
-        return None
-    if given is None:
-        return _choose(file, role, _with_usual_name(file, role), partner=partner)
-    if given in file.variables:
-        return given
-    ending = "." + given.replace("/", ".").lstrip(".")
-    matches = [name for name in file.variables if f".{name}".replace("/", ".").endswith(ending)]
-    if not matches:
-        raise ValueError(f"it has no variable {given!r}, only {file.contents()}")
-    return _choose(file, role, matches, partner=partner)
-
-
-def _with_usual_name(file: ArrayFile, role: _Role) -> list[str]:
-    """List the arrays, at any depth, that have one of the role's usual names.
-
-    A scalar counts only if there is no such array, and only outside structs and groups: inside one,
-    a scalar ``y`` is likely a coordinate.
-    """
-    names = []
-    for usual_name in role.usual_names:
-        names += [name for name in file.variables if name == _group_of(name) + usual_name]
-    return _arrays_among(file, names) or [name for name in names if not _group_of(name)]
-
-
-def _by_shape(
-    file: ArrayFile, role: _Role, fitting: Sequence[str], partner: str | None = None
-) -> str | None:
-    """Return one of the variables of a ``fitting`` shape, other than the ``partner``.
-
-    If none fits and only one could be meant, that one is returned, so that a later error can say
-    what is wrong with it.
-    """
-    candidates = _arrays_among(file, [name for name in fitting if name != partner])
-    if candidates:
-        candidates = _with_keyword(candidates, role) or candidates
-        real = [name for name in candidates if not file.variables[name].is_complex]
-        return _choose(file, role, real or candidates, partner=partner)
+    fitting = _arrays_among(file, [name for name in fitting if name != partner])
+    fitting = _with_keyword(fitting, role) or fitting
+    real = [name for name in fitting if not file.variables[name].is_complex]
     others = [name for name in file.variables if name != partner]
     others = _arrays_among(file, others) or others
-    if len(others) == 1:
-        return _choose(file, role, others, partner=partner)
-    return None
+    last_resort = others if len(others) == 1 else []
+    names = _with_name(file, role, given) or real or fitting or last_resort
+    return _choose(file, role, _nearest(names, partner), given)
 
 
-def _choose(file: ArrayFile, role: _Role, names: list[str], partner: str | None) -> str | None:
-    """Return the only one of these variables, and note it. Refuse to guess among several.
-
-    Those in the same struct or group as the ``partner``, the other role's variable, are preferred.
-    Without a partner, those at the top level are.
-    """
-    group = _group_of(partner or "")
-    names = [name for name in names if _group_of(name) == group] or names
-    name_of_each = {id(file.variables[name]): name for name in names}  # links count once
-    names = list(name_of_each.values())
+def _choose(file: ArrayFile, role: _Role, names: list[str], given: str | None = None) -> str:
+    """Return the only one of these variables, and note it unless it was given. Refuse several."""
+    name_of_each = {id(file.variables[name]): name for name in names}
+    names = list(name_of_each.values())  # links to one variable count once
     if not names:
-        return None
+        raise _not_found(file, role)
     if len(names) > 1:
         listed = [repr(name) for name in names[:_MOST_LISTED]]
         if len(names) > _MOST_LISTED:
             listed.append("...")
         raise ValueError(f"{role.label} may be {' or '.join(listed)}; choose with {role.flag}")
-    if names[0]:
+    if names[0] not in ("", given):
         file.note(f"inferred: {role.label} is variable {names[0]!r} ({role.flag})")
     return names[0]
+
+
+def _not_found(file: ArrayFile, role: _Role) -> ValueError:
+    """Return the error for a file in which no variable suits the role."""
+    noun = role.label.removeprefix("the ")
+    remedy = role.remedy or f"name it with {role.flag}"
+    return ValueError(f"found no {noun} among {file.contents()}; {remedy}")
+
+
+def _with_name(file: ArrayFile, role: _Role, given: str | None = None) -> list[str]:
+    """List the variables that a flag has ``given``, or else those with a usual name, at any depth.
+
+    The flag may give only the last parts of a name, and may join them with ``.`` or ``/``. A scalar
+    with a usual name counts only if no array has one, and only outside structs and groups: inside
+    one, a scalar ``y`` is likely a coordinate.
+    """
+    if given is None or "" in file.variables:
+        names = [
+            name
+            for usual_name in role.usual_names
+            for name in file.variables
+            if name == _group_of(name) + usual_name
+        ]
+        return _arrays_among(file, names) or [name for name in names if not _group_of(name)]
+    if given in file.variables:
+        return [given]
+    ending = "." + given.replace("/", ".").lstrip(".")
+    names = [name for name in file.variables if f".{name}".replace("/", ".").endswith(ending)]
+    if not names:
+        raise ValueError(f"it has no variable {given!r}, only {file.contents()}")
+    return names
+
+
+def _with_keyword(names: Iterable[str], role: _Role) -> list[str]:
+    """List those of the names that hold one of the role's keywords."""
+    return [name for name in names if re.search(role.keywords, name, re.IGNORECASE)]
+
+
+def _with_shape(file: ArrayFile, fits: Callable[[Shape], bool]) -> list[str]:
+    """List the variables whose shape fits."""
+    return [name for name, variable in file.variables.items() if fits(variable.shape)]
+
+
+def _complex_planes(file: ArrayFile) -> list[str]:
+    """List the complex arrays that have two or more axes longer than 1."""
+    planes = _with_shape(file, lambda shape: sum(length > 1 for length in shape) >= 2)
+    return [name for name in planes if file.variables[name].is_complex]
+
+
+def _arrays_among(file: ArrayFile, names: Iterable[str]) -> list[str]:
+    """List those of the variables that hold more than one value."""
+    return [name for name in names if math.prod(file.variables[name].shape) > 1]
+
+
+def _nearest(names: list[str], partner: str | None = None) -> list[str]:
+    """Prefer the variables in the partner's struct or group, or without one at the top level."""
+    return [name for name in names if _group_of(name) == _group_of(partner or "")] or names
 
 
 def _group_of(name: str) -> str:
     """Return the struct or group that holds a variable: ``"run/"`` for ``"run/y"``."""
     last_separator = max(name.rfind("."), name.rfind("/"))
     return name[: last_separator + 1]
-
-
-def _arrays_among(file: ArrayFile, names: Sequence[str]) -> list[str]:
-    """List those of the variables that hold more than one value."""
-    return [name for name in names if math.prod(file.variables[name].shape) > 1]
-
-
-def _not_found(file: ArrayFile, role: _Role) -> ValueError:
-    """Return the error for a file in which no variable suits the role."""
-    noun = role.label.removeprefix("the ")
-    return ValueError(f"found no {noun} among {file.contents()}; name it with {role.flag}")

@@ -6,7 +6,8 @@ refused with the flag that settles it. There are two ways in:
 ``blocks.py``: y was measured block by block through a matrix Φ. One block may be the whole picture.
 
 1. ``selection.py`` picks the variables that are y and Φ.
-2. ``axes.py`` lists what the axes of each may mean, and ``channels.py`` whether one is colour.
+2. ``axes.py`` lists what the axes of each may mean, and ``series.py`` whether one counts colours or
+   frames.
 3. ``arrangements.py`` lists the ways in which those axes make a picture.
 4. ``pairs.py`` merges the readings of masks and their complements, if y holds such pairs.
 5. ``ranking.py`` finds the arrangements that give the most natural picture.
@@ -15,12 +16,11 @@ refused with the flag that settles it. There are two ways in:
 
 ``whole_image.py``: the flags name an operator without a matrix, which ``operators.py`` makes.
 
-- ``series.py`` finds the channels, frames and pairs in Hadamard or scrambled readings.
+- ``lists.py`` finds the channels, frames and pairs in Hadamard or scrambled readings.
 - ``walsh_table.py`` reads Hadamard readings that fill a table, and ``ordering.py`` chooses or
   checks the ordering of either.
 - ``fringes.py`` turns the readings of cosine fringes into Fourier coefficients.
 - ``scans.py`` reads a scan that skips pixels, which also shows without any flag.
 
-``frames.py`` tells many frames from one picture, for both ways.
-``hints.py`` holds what the user said.
+``patterns.py`` writes Hadamard patterns for a projector.
 """

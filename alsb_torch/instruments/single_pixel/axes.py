@@ -9,13 +9,21 @@ from typing import NamedTuple
 import numpy as np
 
 from ...formats.arrays import Array
+from ...operators.contract import Size
 
 Shape = tuple[int, ...]
 
 
-def is_square(number: int) -> bool:
-    """Tell whether a number is the square of a whole number."""
-    return math.isqrt(number) ** 2 == number
+def square_of(area: int) -> Size | None:
+    """Return the square of this area, if its side is a whole number."""
+    side = math.isqrt(area)
+    return (side, side) if side**2 == area else None
+
+
+def oriented(shape: Shape, order: str) -> Size:
+    """Return a shape of two axes as it is for the order ``"row"``, and transposed otherwise."""
+    first, second = shape
+    return (first, second) if order == "row" else (second, first)
 
 
 class PhiAxes(NamedTuple):
@@ -40,6 +48,12 @@ class PhiAxes(NamedTuple):
     def pixels(self) -> int:
         """The pixels in one mask."""
         return math.prod(self.mask_shape)
+
+    def block_shape(self, pixel_order: str = "row") -> Size | None:
+        """Return the shape that Φ alone suggests: the masks' own, or else a square, if any."""
+        if self.is_flattened:
+            return square_of(self.pixels)
+        return oriented(self.mask_shape, pixel_order)
 
     def as_matrix(self, phi: Array) -> Array:
         """Return Φ as ``(M, pixels)``. Masks with two axes are flattened by row."""
@@ -74,35 +88,30 @@ class YAxes(NamedTuple):
         return np.transpose(y, self.permutation).reshape(self.channels, self.block_count, -1)
 
 
-def list_phi_axes(shape: Shape) -> list[PhiAxes]:
-    """List the interpretations of a grey Φ of this shape, the likeliest first.
+def list_phi_axes(shape: Shape, layout: str | None = None) -> list[PhiAxes]:
+    """List the interpretations of a grey Φ that have this layout, or any. The likeliest is first.
 
     Axes of length 1 are ignored, except that a first one may mean a single mask.
     """
-    if 0 in shape:
-        return []
     lengths = tuple(length for length in shape if length != 1)
     found = []
     if len(lengths) in (2, 3):
-        found.append(PhiAxes("first", lengths[0], lengths[1:]))
-        found.append(PhiAxes("last", lengths[-1], lengths[:-1]))
+        found = [
+            PhiAxes("first", lengths[0], lengths[1:]),
+            PhiAxes("last", lengths[-1], lengths[:-1]),
+        ]
         found.sort(key=_unlikeliness)
     if len(lengths) in (1, 2) and shape[0] == 1:
-        single_mask = PhiAxes("first", 1, lengths)
-        if lengths[0] == lengths[-1]:
-            found.insert(0, single_mask)
-        else:
-            found.append(single_mask)
-    return found
+        place = 0 if lengths[0] == lengths[-1] else len(found)
+        found.insert(place, PhiAxes("first", 1, lengths))
+    return [axes for axes in found if layout in (None, axes.layout) and 0 not in shape]
 
 
 def _unlikeliness(axes: PhiAxes) -> tuple[bool, bool]:
     """Return a sort key: square masks come first, and then no more masks than pixels."""
-    if axes.is_flattened:
-        has_square_masks = is_square(axes.pixels)
-    else:
-        has_square_masks = axes.mask_shape[0] == axes.mask_shape[1]
-    return not has_square_masks, axes.mask_count > axes.pixels
+    shape = axes.block_shape()
+    is_square = shape is not None and shape[0] == shape[1]
+    return not is_square, axes.mask_count > axes.pixels
 
 
 def list_y_axes(shape: Shape, mask_count: int) -> list[YAxes]:
@@ -114,51 +123,42 @@ def list_y_axes(shape: Shape, mask_count: int) -> list[YAxes]:
     total = math.prod(shape)
     if not shape or total == 0:
         return []
-    is_vector = len(shape) <= 2 and total in shape
-    if is_vector:
-        if total % mask_count != 0:
-            return []
-        unchanged = tuple(range(len(shape)))
-        return [YAxes(layout="", permutation=unchanged, channels=1, blocks=(total // mask_count,))]
+    if len(shape) <= 2 and total in shape:
+        block_count, rest = divmod(total, mask_count)
+        return [] if rest else [YAxes("", tuple(range(len(shape))), 1, (block_count,))]
 
-    found = _y_axes_with_channel(shape, mask_count, channel_axis=None)
+    found = _y_axes_with_channels(shape, mask_count, channel_axes=[])
     long_axes = [axis for axis, length in enumerate(shape) if length > 1]
     for axis in long_axes:
         if shape[axis] == 3 and axis in (long_axes[0], long_axes[-1]):
-            found += _y_axes_with_channel(shape, mask_count, channel_axis=axis)
+            found += _y_axes_with_channels(shape, mask_count, channel_axes=[axis])
     return found
 
 
-def _y_axes_with_channel(shape: Shape, mask_count: int, channel_axis: int | None) -> list[YAxes]:
-    """List the interpretations in which this axis, or none, counts the channels.
+def _y_axes_with_channels(shape: Shape, mask_count: int, channel_axes: list[int]) -> list[YAxes]:
+    """List the interpretations in which the one axis listed, or none, counts the channels.
 
     Of the other axes, the last or the first holds the M readings, and at most two count blocks.
+    Where there are more, those of length 1 are ignored, such as that of a batch.
     """
-    channel_axes = [] if channel_axis is None else [channel_axis]
-    axes = [axis for axis in range(len(shape)) if axis != channel_axis]
-    ignored_axes = []  # of length 1, such as that of a batch, as far as there are too many axes
-    if len(axes) > 3 and mask_count > 1:
-        ignored_axes = [axis for axis in axes if shape[axis] == 1][: len(axes) - 3]
-        axes = [axis for axis in axes if axis not in ignored_axes]
-    if len(axes) > 3:
-        return []
+    axes = [axis for axis in range(len(shape)) if axis not in channel_axes]
+    surplus = max(len(axes) - 3, 0) if mask_count > 1 else 0
+    ignored_axes = [axis for axis in axes if shape[axis] == 1][:surplus]
+    axes = [axis for axis in axes if axis not in ignored_axes]
 
-    reading_axes = {"rows": axes[-1]}
-    if len(axes) > 1:
-        reading_axes["columns"] = axes[0]
     found = []
-    for layout, reading_axis in reading_axes.items():
-        if shape[reading_axis] != mask_count:
-            continue
+    reading_axes = {axes[-1]: "rows", axes[0]: "columns"}
+    for reading_axis, layout in reading_axes.items():
         block_axes = [axis for axis in axes if axis != reading_axis]
         blocks = tuple(shape[axis] for axis in block_axes) or (1,)
-        interpretation = YAxes(
-            layout=layout if math.prod(blocks) > 1 else "",
-            permutation=(*ignored_axes, *channel_axes, *block_axes, reading_axis),
-            channels=3 if channel_axes else 1,
-            blocks=blocks,
-        )
-        found.append(interpretation)
+        if shape[reading_axis] == mask_count and len(blocks) <= 2:
+            interpretation = YAxes(
+                layout=layout if math.prod(blocks) > 1 else "",
+                permutation=(*ignored_axes, *channel_axes, *block_axes, reading_axis),
+                channels=3 if channel_axes else 1,
+                blocks=blocks,
+            )
+            found.append(interpretation)
     return found
 
 
@@ -176,7 +176,5 @@ def could_be_y_of(y_shape: Shape, phi_shape: Shape) -> bool:
     """Tell whether y could hold a reading for each mask of Φ, or a pair of readings for each."""
     if is_joint_colour(phi_shape):
         return phi_shape[0] in y_shape
-    for axes in list_phi_axes(phi_shape):
-        if list_y_axes(y_shape, axes.mask_count) or list_y_axes(y_shape, 2 * axes.mask_count):
-            return True
-    return False
+    counts = [axes.mask_count for axes in list_phi_axes(phi_shape)]
+    return any(list_y_axes(y_shape, count) or list_y_axes(y_shape, 2 * count) for count in counts)

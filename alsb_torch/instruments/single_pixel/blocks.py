@@ -11,18 +11,24 @@ from ...calibration.order import surprise
 from ...formats.arrays import Array, ArrayFile
 from ...formats.guards import Limits, Note, describe, reading
 from ...operators.blocks import BlockCS
-from ...solvers.repair import is_nearly
 from ..acquisition import Acquisition
 from ..hints import Hints
 from ..selection import select_y, select_y_and_phi
 from .arrangements import Arrangement, list_arrangements
 from .axes import is_joint_colour, list_phi_axes
-from .channels import ask_for_column, infer_block_channels, may_be_unrelated_signals
 from .explanations import note_choice, note_tie, why_no_arrangement
-from .frames import count_mask_frames, note_frames, split_frames
 from .pairs import merge_mask_pairs
 from .phi import check_mask_count, grey_operator, joint_operator
 from .ranking import best_arrangements
+from .series import (
+    ask_for_column,
+    count_block_channels,
+    count_mask_frames,
+    masks_of_uneven_run,
+    may_be_unrelated_signals,
+    note_frames,
+    split_frames,
+)
 
 
 def infer_with_stored_phi(
@@ -51,15 +57,7 @@ def _infer(file: ArrayFile, y_name: str, phi: Array, hints: Hints, limits: Limit
             limits.image(hints.size)
         if is_joint_colour(phi.shape):
             return _infer_joint(y, phi, hints=hints, limits=limits, note=file.note)
-        return _infer_channelwise(
-            y,
-            phi,
-            columns=file.variables[y_name].columns,
-            convention="column" if file.is_matlab else "row",
-            hints=hints,
-            limits=limits,
-            note=file.note,
-        )
+        return _infer_channelwise(y, phi, file, file.variables[y_name].columns, hints, limits)
 
 
 def _check_magnitude(name: str, array: Array) -> None:
@@ -71,109 +69,74 @@ def _check_magnitude(name: str, array: Array) -> None:
 
 
 def _infer_channelwise(
-    y: Array,
-    phi: Array,
-    *,
-    columns: Sequence[str],
-    convention: str,
-    hints: Hints,
-    limits: Limits,
-    note: Note,
+    y: Array, phi: Array, file: ArrayFile, columns: Sequence[str], hints: Hints, limits: Limits
 ) -> Acquisition:
     """Return the acquisition of a grey Φ, which measured one channel or each of three.
 
-    Args:
-        y, phi: the arrays as they are stored.
-        columns: the headers, if y is a table.
-        convention: the order in which the program that wrote y usually flattens an array.
+    y is tried as one reading for each mask, as pairs, as frames, and as a run that was cut short or
+    ran on. ``columns`` are its headers, if it is a table.
     """
     if not phi.any():
         raise ValueError("Phi is all zeros")
+    convention = "column" if file.is_matlab else "row"
 
-    def list_candidates(y: Array, columns: Sequence[str]) -> list[Arrangement]:
-        one_frame = split_frames(y, hints.frame_count)[0]
-        settled = _with_channels(hints, y=one_frame, phi=phi, columns=columns)
-        return list_arrangements(one_frame.shape, phi.shape, settled, convention=convention)
+    def arrange(frame: Array) -> list[Arrangement]:
+        settled = replace(hints, channels=count_block_channels(frame, phi, columns, hints))
+        return list_arrangements(frame.shape, phi.shape, settled, convention)
 
-    candidates = list_candidates(y, columns)
+    candidates = arrange(split_frames(y, hints.frame_count)[0])
     most_noise = math.inf
-    if hints.demands_pairs or _leave_room_for_pairs(candidates):
-        merged = merge_mask_pairs(y, phi, hints=hints, limits=limits, note=note)
+    if hints.demands_pairs or all(map(_overhangs, candidates)):
+        merged = merge_mask_pairs(y, phi, hints=hints, limits=limits, note=file.note)
         if merged is not None:
             y, most_noise = merged
             columns = columns[: y.size // len(y)]  # two columns may have become one
-            candidates = list_candidates(y, columns)
+            candidates = arrange(split_frames(y, hints.frame_count)[0])
     if not candidates and hints.frames is None:
-        frame_count = count_mask_frames(y, phi, columns=columns, hints=hints)
-        if frame_count is not None:
-            note_frames(frame_count, note)
+        frame_count = count_mask_frames(y, phi, columns, hints)
+        if frame_count > 1:
+            note_frames(frame_count, file.note)
             hints = replace(hints, frames=frame_count)
-            candidates = list_candidates(y, columns)
+            candidates = arrange(split_frames(y, frame_count)[0])
 
     frames = split_frames(y, hints.frame_count)
-    one_frame = frames[0] if len(frames) == 1 else frames.mean(0)  # which decides the arrangement
-    mask_count = None if candidates else _mask_count_of_uneven_run(one_frame, phi, hints)
-    if mask_count is not None:  # arrange it as if it had a reading for each mask
-        one_frame = np.resize(one_frame, mask_count)
-        settled = _with_channels(hints, y=one_frame, phi=phi, columns=columns)
-        candidates = list_arrangements(one_frame.shape, phi.shape, settled, convention=convention)
+    mean_frame = frames.mean(0)  # which decides the arrangement
+    if not candidates and (mask_count := masks_of_uneven_run(mean_frame, phi, hints)):
+        even_shape = [mask_count if length > 1 else 1 for length in mean_frame.shape]
+        mean_frame = np.resize(mean_frame, even_shape)
+        candidates = arrange(mean_frame)
     if not candidates:
-        raise _refusal(one_frame, phi, columns=columns, hints=hints)
+        raise _refusal(mean_frame, phi, columns=columns, hints=hints)
 
     limits.image(candidates[0].size)
     check_mask_count(candidates[0].phi_axes.mask_count, limits)
-    chosen, *tied = best_arrangements(one_frame, phi, candidates)
-    note_choice(chosen, y_shape=one_frame.shape, phi_shape=phi.shape, hints=hints, note=note)
-    note_tie(chosen, tied, note)
+    chosen, *tied = best_arrangements(mean_frame, phi, candidates)
+    note_choice(chosen, y_shape=mean_frame.shape, phi_shape=phi.shape, hints=hints, note=file.note)
+    note_tie(chosen, tied, file.note)
 
     op = grey_operator(chosen.phi_axes.as_matrix(phi), chosen.block_shape, chosen.pixel_order)
-    if mask_count is None:
-        block_list = np.concatenate([chosen.y_axes.as_block_list(frame) for frame in frames])
-        y_on_grid = chosen.on_grid(torch.from_numpy(block_list)).contiguous()
-    else:
-        y_on_grid = torch.from_numpy(frames.reshape(len(frames), 1, 1, -1))
+    block_list = np.concatenate([chosen.y_axes.as_block_list(frame) for frame in frames])
+    y_on_grid = chosen.on_grid(torch.from_numpy(block_list)).contiguous()
     has_frames = len(frames) > 1
     return Acquisition(y_on_grid, op, chosen.size, most_noise=most_noise, has_frames=has_frames)
 
 
-def _mask_count_of_uneven_run(y: Array, phi: Array, hints: Hints) -> int | None:
-    """Return the masks of Φ, if y is one list with somewhat more or fewer readings than that."""
-    if y.size not in y.shape:
-        return None
-    for axes in list_phi_axes(phi.shape):
-        if hints.phi_layout in (None, axes.layout) and is_nearly(y.size, axes.mask_count):
-            return axes.mask_count
-    return None
+def _overhangs(arrangement: Arrangement) -> bool:
+    """Tell whether it takes several blocks, although one has the pixels of the whole picture.
 
-
-def _with_channels(hints: Hints, y: Array, phi: Array, columns: Sequence[str]) -> Hints:
-    """Return the hints with the number of channels filled in, if the shapes cannot tell it."""
-    if hints.frame_count > 1:
-        return replace(hints, channels=1)
-    return replace(hints, channels=infer_block_channels(y, phi, columns=columns, hints=hints))
-
-
-def _leave_room_for_pairs(candidates: Sequence[Arrangement]) -> bool:
-    """Tell whether no candidate explains y well, so that it may hold two readings for each mask.
-
-    Where one mask has the pixels of the whole picture, several blocks that overhang the picture
-    are a poor explanation.
+    That explains y poorly: it more likely holds two readings for each mask.
     """
-    for arrangement in candidates:
-        could_cover = math.prod(arrangement.block_shape) == math.prod(arrangement.size)
-        if not could_cover or arrangement.block_shape == arrangement.size:
-            return False
-    return True
+    could_cover = math.prod(arrangement.block_shape) == math.prod(arrangement.size)
+    return could_cover and arrangement.block_shape != arrangement.size
 
 
 def _refusal(y: Array, phi: Array, columns: Sequence[str], hints: Hints) -> ValueError:
     """Return the error for arrays that allow no arrangement."""
-    if may_be_unrelated_signals(columns, hints) and hints.frames is None:
-        one_column_fits = any(len(y) % axes.mask_count == 0 for axes in list_phi_axes(phi.shape))
-        if one_column_fits:
-            advice = "If they are blocks, give the --size that they fill"
-            return ValueError(f"{ask_for_column(columns)}. {advice}")
-    settled = _with_channels(hints, y=y, phi=phi, columns=columns)
+    is_open = may_be_unrelated_signals(columns, hints) and hints.frames is None
+    if is_open and any(len(y) % axes.mask_count == 0 for axes in list_phi_axes(phi.shape)):
+        advice = "If they are blocks, give the --size that they fill"
+        return ValueError(f"{ask_for_column(columns)}. {advice}")
+    settled = replace(hints, channels=count_block_channels(y, phi, columns, hints))
     return ValueError(why_no_arrangement(y.shape, phi.shape, settled))
 
 
@@ -188,10 +151,11 @@ def _infer_joint(y: Array, phi: Array, hints: Hints, limits: Limits, note: Note)
     mask_count = len(phi)
     if y.ndim == 4 and len(y) == 1:
         y = y[0]
-    reading_axes = []
-    for layout, axis in (("rows", -1), ("columns", 0)):
-        if y.ndim == 3 and y.shape[axis] == mask_count and hints.y_layout in (None, layout):
-            reading_axes.append(axis)
+    reading_axes = [
+        axis
+        for layout, axis in (("rows", -1), ("columns", 0))
+        if y.ndim == 3 and y.shape[axis] == mask_count and hints.y_layout in (None, layout)
+    ]
     if len(reading_axes) != 1:
         raise ValueError(
             f"Phi ({describe(phi.shape)}) measures colours together, so y must be one image's "
@@ -215,10 +179,8 @@ def _without_bias(
     """
     op = acquisition.op
     assert isinstance(op, BlockCS)
-    if not weight_name.endswith("weight"):
-        return acquisition
     bias_name = weight_name.removesuffix("weight") + "bias"
-    bias = phi_file.variables.get(bias_name)
+    bias = phi_file.variables.get(bias_name) if weight_name.endswith("weight") else None
     if bias is None or bias.shape != (len(op.phi),):
         return acquisition
 

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from ...formats.guards import Note, describe
 from ...operators.blocks.layout import block_grid
 from ..hints import Hints
-from .arrangements import Arrangement, matching_axes, shown_block_shape
-from .axes import PhiAxes, Shape, YAxes, is_square, list_phi_axes
+from .arrangements import Arrangement, matching_axes
+from .axes import PhiAxes, Shape, YAxes, list_phi_axes, square_of
 
 
 def _flags_for(arrangement: Arrangement) -> dict[str, str]:
@@ -58,12 +58,9 @@ def note_tie(chosen: Arrangement, tied: Sequence[Arrangement], note: Note) -> No
     if shows_grid and not chosen.phi_axes.is_flattened:
         tied = [other for other in tied if other.phi_axes != chosen.phi_axes]
 
-    chosen_flags = _flags_for(chosen)
+    chosen_flags = _flags_for(chosen).items()
     for other in tied:
-        changes = []
-        for flag, value in _flags_for(other).items():
-            if value != chosen_flags.get(flag):
-                changes.append(f"{flag} {value}")
+        changes = [" ".join(item) for item in _flags_for(other).items() if item not in chosen_flags]
         if changes:
             note(
                 "undecided: the readings fit another order as well, so the file type's convention "
@@ -75,14 +72,16 @@ def note_tie(chosen: Arrangement, tied: Sequence[Arrangement], note: Note) -> No
 def why_no_arrangement(y_shape: Shape, phi_shape: Shape, hints: Hints) -> str:
     """Say why these shapes and hints allow no arrangement, and what would give one."""
     phi_text = describe(phi_shape)
-    possible_phi_axes = list_phi_axes(phi_shape)
-    if not possible_phi_axes:
+    possible = list_phi_axes(phi_shape, hints.phi_layout) or list_phi_axes(phi_shape)
+    if not possible:
         return f"Phi is {phi_text}, but must be a matrix or a stack of grey masks"
+    counts = " or ".join(
+        f"{axes.mask_count} masks along its {axes.layout} axis" for axes in sorted(possible)
+    )
 
     matches = matching_axes(y_shape, phi_shape, hints)
     if not matches:
         condition = " with these flags" if matching_axes(y_shape, phi_shape, Hints()) else ""
-        counts = _describe_mask_counts(y_shape, possible_phi_axes, hints)
         return (
             f"y ({describe(y_shape)}) does not fit Phi ({phi_text}){condition}: each block or "
             f"frame needs one reading for each mask, and Phi holds {counts}"
@@ -90,36 +89,14 @@ def why_no_arrangement(y_shape: Shape, phi_shape: Shape, hints: Hints) -> str:
 
     cause = _why_blocks_do_not_fit(matches, phi_text, hints)
     phi_axes, _ = matches[0]
-    nearest = _by_nearness(y_shape, possible_phi_axes, hints)[0]
-    if nearest.mask_count != phi_axes.mask_count and math.prod(y_shape) in y_shape:
+    is_list = math.prod(y_shape) in y_shape
+    if is_list and not phi_axes.is_flattened and phi_axes.mask_count < max(phi_shape):
         # The length of a list may be a multiple of a mask's side by chance.
         return (
-            f"y holds {math.prod(y_shape)} readings, but Phi ({phi_text}) holds "
-            f"{nearest.mask_count} masks along its {nearest.layout} axis. If it is "
-            f"{phi_axes.mask_count} along its {phi_axes.layout}: {cause}"
+            f"y holds {math.prod(y_shape)} readings, but Phi ({phi_text}) holds {counts}. If it "
+            f"is {phi_axes.mask_count}: {cause}"
         )
     return cause
-
-
-def _by_nearness(y_shape: Shape, possible: Sequence[PhiAxes], hints: Hints) -> list[PhiAxes]:
-    """Sort the interpretations of Φ that the hints allow: first the M nearest to an axis of y."""
-    allowed = [axes for axes in possible if hints.phi_layout in (None, axes.layout)]
-
-    def octaves_apart(axes: PhiAxes) -> float:
-        lengths = [length for length in y_shape if length > 1] or [1]
-        return min(abs(math.log2(length / axes.mask_count)) for length in lengths)
-
-    return sorted(allowed or possible, key=octaves_apart)
-
-
-def _describe_mask_counts(y_shape: Shape, possible: Sequence[PhiAxes], hints: Hints) -> str:
-    """Say how many masks Φ may hold, beginning with the number that is nearest to y's."""
-    nearest, *others = _by_nearness(y_shape, possible, hints)
-    text = f"{nearest.mask_count} masks along its {nearest.layout} axis"
-    for axes in others:
-        if axes.mask_count != nearest.mask_count:
-            text += f", or {axes.mask_count} along its {axes.layout}"
-    return text
 
 
 def _why_blocks_do_not_fit(
@@ -136,7 +113,7 @@ def _why_blocks_do_not_fit(
     if hints.block_shape and math.prod(hints.block_shape) != phi_axes.pixels:
         return f"--block-shape does not fit the {phi_axes.pixels} pixels of Phi ({phi_text})"
 
-    block_shape = hints.block_shape or shown_block_shape(phi_axes)
+    block_shape = hints.block_shape or phi_axes.block_shape()
     if block_shape is None:
         return (
             f"Phi is {phi_text}, and its {phi_axes.pixels} pixels make no square; give the --size "
@@ -150,7 +127,6 @@ def _why_blocks_do_not_fit(
             f"{describe(y_axes.blocks)}"
         )
     message = f"y holds {count} blocks of {describe(block_shape)}; give --size HEIGHTxWIDTH"
-    if is_square(count):
-        size_if_square = [math.isqrt(count) * side for side in block_shape]
-        message += f" (if square, {describe(size_if_square)})"
+    if square := square_of(count):
+        message += f" (if square, {square[0] * block_shape[0]}x{square[1] * block_shape[1]})"
     return f"{message}, or --frames {count} if each is a picture"

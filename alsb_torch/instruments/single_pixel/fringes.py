@@ -8,7 +8,6 @@ is the same for all fringes but for noise, which shows how the readings are laid
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -19,23 +18,10 @@ from ...operators.contract import Size
 from ...operators.fourier import FourierCS
 from ..acquisition import Acquisition
 from ..hints import Hints
-from .channels import are_named_rgb
-from .frames import note_frames, split_frames
+from .series import holds_frames, split_frames
 
 _PHASE_COUNTS = (3, 4)
-_PHASE_STEP = math.pi / 6  # the first phase is taken to be a multiple of this
-
-
-class _Fringes(NamedTuple):
-    """Readings ``(series, K, P)`` of K fringes, in the order of rising phase, and their layout."""
-
-    y: Array
-    layout: str
-
-    @property
-    def scatter(self) -> float:
-        """The standard deviation of ``Σ y_φ`` over the fringes, pooled over the series."""
-        return float(self.y.sum(2).var(1).mean() ** 0.5)
+_PHASE_STEP = 30  # degrees; the first phase is taken to be a multiple of this
 
 
 def infer_from_fringes(
@@ -54,12 +40,12 @@ def infer_from_fringes(
     """
     size = hints.required_size()
     places = _checked_places(frequencies, size)
-    series, has_frames = _as_series(y, len(places), columns=columns, hints=hints, note=note)
+    series = _as_series(y, len(places), hints)
+    has_frames = holds_frames(len(series), hints, note, columns)
     limits.samples((len(series), *size))
-    fringes = min(_list_layouts(series, len(places)), key=lambda each: each.scatter)
-    fringes = _with_rising_phases(fringes)
-    phase_count = fringes.y.shape[2]
-    note(f"inferred: y holds {len(places)} fringes at {phase_count} phases, {fringes.layout}")
+    y, layout = _by_fringe_and_phase(series, len(places))
+    phase_count = y.shape[2]
+    note(f"inferred: y holds {len(places)} fringes at {phase_count} phases, {layout}")
     note(
         "undecided: the phase is taken to rise from one reading to the next; if it fell, the "
         "picture is turned by 180 degrees"
@@ -67,11 +53,11 @@ def infer_from_fringes(
 
     scale = 4 / phase_count / math.sqrt(math.prod(size))  # to the orthonormal transform
     phases = 2 * np.pi * np.arange(phase_count) / phase_count
-    coefficients = scale * fringes.y @ np.exp(1j * phases)
+    coefficients = scale * y @ np.exp(1j * phases)
     coefficients = _with_real_mean(coefficients, places, note)
     spectra, mask = _symmetric_spectra(coefficients, places, size)
     # A coefficient and its mirror image share their noise, which weighs as √2 times as much would.
-    most_noise = math.sqrt(2) * scale * fringes.scatter if len(places) > 1 else math.inf
+    most_noise = math.sqrt(2) * scale * _scatter(y) if len(places) > 1 else math.inf
     op = FourierCS(torch.from_numpy(mask))
     return Acquisition(
         torch.from_numpy(spectra), op, size, most_noise=most_noise, has_frames=has_frames
@@ -93,26 +79,12 @@ def _checked_places(frequencies: Array, size: Size) -> Array:
     return frequencies.astype(np.int64) % size
 
 
-def _as_series(
-    y: Array, fringe_count: int, *, columns: Sequence[str], hints: Hints, note: Note
-) -> tuple[Array, bool]:
-    """Return ``(series, ...)`` with the K·P readings of each, and whether the series are frames."""
+def _as_series(y: Array, fringe_count: int, hints: Hints) -> Array:
+    """Return ``(series, ...)``, with the K·P readings of each colour or frame."""
     y = y.squeeze().astype(float)
     lengths = [fringe_count * phase_count for phase_count in _PHASE_COUNTS]
-    if hints.frame_count > 1:
-        series = split_frames(y, hints.frame_count)
-        has_frames = True
-    elif y.ndim == 2 and max(y.shape) in lengths and hints.frames is None:
-        series = split_frames(y, min(y.shape))
-        may_be_colours = not columns or are_named_rgb(columns)
-        is_colour = hints.channels == 3 or (hints.channels is None and may_be_colours)
-        has_frames = not (is_colour and len(series) == 3)
-        if has_frames:
-            note_frames(len(series), note)
-    else:
-        series = y[None]
-        has_frames = False
-
+    has_lists = y.ndim == 2 and max(y.shape) in lengths
+    series = split_frames(y, hints.frames or (min(y.shape) if has_lists else 1))
     one = series[0]
     is_table = one.ndim == 2 and fringe_count in one.shape
     if one.size not in lengths or not (one.ndim == 1 or is_table):
@@ -120,28 +92,27 @@ def _as_series(
             f"y is {describe(y.shape)}, but {fringe_count} frequencies need {lengths[0]} "
             f"readings at three phases, or {lengths[1]} at four; for many pictures, give --frames"
         )
-    return series, has_frames
+    return series
 
 
-def _list_layouts(series: Array, fringe_count: int) -> list[_Fringes]:
-    """List the ways to fold each series to ``(K, P)``, the more usual first."""
-    count = len(series)
-    return [
-        _Fringes(series.reshape(count, fringe_count, -1), "fringe after fringe"),
-        _Fringes(series.reshape(count, -1, fringe_count).swapaxes(1, 2), "phase after phase"),
-    ]
+def _by_fringe_and_phase(series: Array, fringe_count: int) -> tuple[Array, str]:
+    """Return the readings as ``(series, K, P)`` with rising phases, and how they were laid out.
+
+    The right layout has the steadiest sums over all phases, and over opposite ones.
+    """
+    layouts = {
+        "fringe after fringe": series.reshape(len(series), fringe_count, -1),
+        "phase after phase": series.reshape(len(series), -1, fringe_count).swapaxes(1, 2),
+    }
+    layout, y = min(layouts.items(), key=lambda item: _scatter(item[1]))
+    if y.shape[2] == 4 and _scatter(y[..., [0, 1]]) < _scatter(y[..., [0, 2]]):
+        return y[..., [0, 2, 1, 3]], f"{layout}, with opposite phases in turn"
+    return y, layout
 
 
-def _with_rising_phases(fringes: _Fringes) -> _Fringes:
-    """Sort four phases that were shown as 0, π, π/2, 3π/2. Opposite ones have a steady sum."""
-    y = fringes.y
-    if y.shape[2] != 4:
-        return fringes
-    with_next = (y[..., 0] + y[..., 1]).var(1).sum()
-    with_next_but_one = (y[..., 0] + y[..., 2]).var(1).sum()
-    if with_next >= with_next_but_one:
-        return fringes
-    return _Fringes(y[..., [0, 2, 1, 3]], f"{fringes.layout}, with opposite phases in turn")
+def _scatter(y: Array) -> float:
+    """Return the standard deviation of ``Σ y_φ`` over the fringes, pooled over the series."""
+    return float(y.sum(2).var(1).mean() ** 0.5)
 
 
 def _with_real_mean(coefficients: Array, places: Array, note: Note) -> Array:
@@ -159,13 +130,12 @@ def _with_real_mean(coefficients: Array, places: Array, note: Note) -> Array:
             "in the order of the readings"
         )
         return coefficients
-    angle = np.angle(coefficients[:, is_mean].sum())
-    steps = round(angle / _PHASE_STEP)
-    steps_in_half_turn = round(math.pi / _PHASE_STEP)
-    if steps % steps_in_half_turn == 0:
+    angle = np.angle(coefficients[:, is_mean].sum(), deg=True)
+    first_phase = -_PHASE_STEP * round(angle / _PHASE_STEP)
+    if first_phase % 180 == 0:
         return coefficients
-    note(f"inferred: the first phase is {round(math.degrees(-steps * _PHASE_STEP))} degrees")
-    return coefficients * np.exp(-1j * steps * _PHASE_STEP)
+    note(f"inferred: the first phase is {first_phase} degrees")
+    return coefficients * np.exp(1j * math.radians(first_phase))
 
 
 def _symmetric_spectra(coefficients: Array, places: Array, size: Size) -> tuple[Array, Array]:
@@ -179,6 +149,5 @@ def _symmetric_spectra(coefficients: Array, places: Array, size: Size) -> tuple[
     counts = np.zeros(size)
     np.add.at(counts, (rows, columns), 1)
     sums = np.zeros((len(coefficients), *size), complex)
-    for spectrum, values in zip(sums, both_coefficients, strict=True):
-        np.add.at(spectrum, (rows, columns), values)
+    np.add.at(sums, (slice(None), rows, columns), both_coefficients)
     return sums / np.maximum(counts, 1), counts > 0

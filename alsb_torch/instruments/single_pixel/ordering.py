@@ -1,13 +1,14 @@
 """Choosing the ordering of Hadamard patterns by the picture that it gives, or checking a given one.
 
-``calibration/pattern_order.py`` judges the pictures.
+``calibration/pattern_order.py`` scores the pictures.
 """
 
-from collections.abc import Mapping
+import math
+from collections.abc import Callable, Sequence
 
 import torch
 
-from ...calibration.pattern_order import Verdict, judge, without_baseline
+from ...calibration.pattern_order import Smoothness, smoothness, without_baseline
 from ...formats.arrays import Array
 from ...formats.guards import Note
 from ...operators.hadamard import HadamardCS
@@ -17,31 +18,68 @@ from ...solvers.repair import SHORTEST_RUN, paired
 _PLAIN_SHARE = 0.15
 _PLAIN_CHANCES = 2  # and by so many times what chance gives
 _LATEST_START = 12  # readings that may come before the first pattern's
+# Above so many pixels, trying every ordering takes seconds, so a given one that works is trusted.
+_LARGE_PICTURE = 512**2
 _NO_PICTURE_CAUSES = (
     "The likely causes, in order: other patterns were shown; --size or --seed is wrong; the "
     "readings are --pairs or --frames; some are missing; the scene is blank, or noise drowns it"
 )
 
 
-def choose_ordering(y: Array, candidates: Mapping[str, HadamardCS], note: Note) -> str:
-    """Return the name of the candidate that gives ``(series, M)`` a plainly better picture.
+def settle_ordering(
+    y: Array,
+    make: Callable[[str], HadamardCS],
+    *,
+    names: Sequence[str],
+    given: str | None,
+    note: Note,
+) -> HadamardCS:
+    """Return the operator of the given ordering, or else of the one with plainly the best picture.
+
+    A given one gets a warning if another is plainly better, or if none shows anything.
+
+    Args:
+        y: ``(series, M)``.
+        make: returns the operator of an ordering.
+        names: the orderings to try.
 
     Raises:
-        ValueError: if none gives a picture, or several do about equally.
+        ValueError: if none is given, and none gives a picture or several do about equally.
     """
-    verdicts = _verdicts(y, candidates)
-    best = _best(verdicts)
+    ops = {}
+    scores = {}
+    for name in dict.fromkeys(names if given is None else [given, *names]):
+        ops[name] = make(name)
+        scores[name] = _score(y, ops[name])
+        is_large = math.prod(ops[name].size) > _LARGE_PICTURE
+        if name == given and is_large and scores[name].shows_picture:
+            return ops[name]
+    showing = [name for name in scores if scores[name].shows_picture]
+    best = max(showing, key=lambda name: scores[name].coherence, default=None)
+
+    if given is not None:
+        if best is not None and _is_plainly_better(scores[best], scores[given]):
+            note(
+                f"warning: --ordering {given} is probably wrong; --ordering {best} gives a plainly "
+                "better picture"
+            )
+        elif best is None and scores[given].shows_nothing:
+            note(
+                "warning: the readings show no picture in this ordering or in any other known one, "
+                f"so the result is probably wrong. {_NO_PICTURE_CAUSES}"
+            )
+        return ops[given]
+
     if best is None:
         raise ValueError(
-            f"the readings show no picture in any known ordering ({', '.join(candidates)}); give "
+            f"the readings show no picture in any known ordering ({', '.join(names)}); give "
             f"--ordering, which also takes a file of rows. {_NO_PICTURE_CAUSES}"
         )
     rivals = [
         name
-        for name, verdict in verdicts.items()
-        if verdict.shows_picture
-        and not _is_plainly_better(verdicts[best], verdict)
-        and not _has_same_patterns(candidates[name], candidates[best])
+        for name in showing
+        if not _is_plainly_better(scores[best], scores[name])
+        and not _has_same_patterns(ops[name], ops[best])
     ]
     if rivals:
         raise ValueError(
@@ -49,64 +87,29 @@ def choose_ordering(y: Array, candidates: Mapping[str, HadamardCS], note: Note) 
             "give --ordering"
         )
     note(f"inferred: the ordering is {best}, whose picture is plainly the best (--ordering)")
-    return best
+    return ops[best]
 
 
-def check_ordering(y: Array, given: str, candidates: Mapping[str, HadamardCS], note: Note) -> None:
-    """Warn if another candidate is plainly better than the given one, or none shows anything."""
-    verdicts = _verdicts(y, candidates)
-    if not verdicts:
-        return
-    best = _best(verdicts)
-    if best is not None and _is_plainly_better(verdicts[best], verdicts[given]):
-        note(
-            f"warning: --ordering {given} is probably wrong; --ordering {best} gives a plainly "
-            "better picture"
-        )
-    elif best is None and verdicts[given].shows_nothing:
-        note(
-            "warning: the readings show no picture in this ordering or in any other known one, so "
-            f"the result is probably wrong. {_NO_PICTURE_CAUSES}"
-        )
-
-
-def shows_picture(y: Array, op: HadamardCS) -> bool:
-    """Tell whether ``(series, M)`` readings show a picture in this one ordering."""
-    return _best(_verdicts(y, {"given": op})) is not None
-
-
-def _verdicts(y: Array, candidates: Mapping[str, HadamardCS]) -> dict[str, Verdict]:
-    """Judge the mean of the series under each candidate. Too short a run gets no verdicts.
+def _score(y: Array, op: HadamardCS) -> Smoothness:
+    """Score the picture of the mean of the series. Too short a run cannot tell.
 
     The run may have begun late. The first pattern's reading is as a rule the strongest, so the
     readings are also tried from the strongest of the first few.
     """
     if y.shape[1] < 2 * SHORTEST_RUN:
-        return {}
+        return Smoothness(coherence=0, chance=1, alignment=1)
     detail = without_baseline(torch.from_numpy(y.mean(0, dtype=float)))
-    lags = {0, int(detail[: _LATEST_START + 1].abs().argmax())}
-
-    def judge_with_lag(op: HadamardCS, lag: int) -> Verdict:
+    scores = []
+    for lag in {0, int(detail[: _LATEST_START + 1].abs().argmax())}:
         numbers, present = paired(len(detail), op.count, lag)
-        return judge(detail[numbers] * present, op)
-
-    verdicts = {}
-    for name, op in candidates.items():
-        tried = [judge_with_lag(op, lag) for lag in lags]
-        verdicts[name] = max(tried, key=lambda verdict: verdict.coherence)
-    return verdicts
+        scores.append(smoothness(detail[numbers] * present, op))
+    return max(scores, key=lambda score: score.coherence)
 
 
-def _best(verdicts: Mapping[str, Verdict]) -> str | None:
-    """Return the name with the highest coherence among those that show a picture, if any does."""
-    showing = [name for name, verdict in verdicts.items() if verdict.shows_picture]
-    return max(showing, key=lambda name: verdicts[name].coherence, default=None)
-
-
-def _is_plainly_better(verdict: Verdict, other: Verdict) -> bool:
+def _is_plainly_better(score: Smoothness, other: Smoothness) -> bool:
     """Tell whether a coherence exceeds another by a good share, and beyond chance."""
-    margin = max(_PLAIN_SHARE * verdict.coherence, _PLAIN_CHANCES * verdict.chance)
-    return verdict.coherence > other.coherence + margin
+    margin = max(_PLAIN_SHARE * score.coherence, _PLAIN_CHANCES * score.chance)
+    return score.coherence > other.coherence + margin
 
 
 def _has_same_patterns(op: HadamardCS, other: HadamardCS) -> bool:

@@ -1,14 +1,14 @@
 """Differential readings: y⁺ through each mask, and y⁻ through its complement.
 
-Every pixel is lit in exactly one of the two, so y⁺ + y⁻ is the same for all masks but for noise.
-That shows the pairs, and the scatter of the sums bounds the noise. The pairs are ``"alternating"``,
-or lie in two ``"halves"``.
-
-A lamp that flickers from pair to pair moves y⁺ and y⁻ together, so that they are not opposed. The
-sums then still hold nothing of the picture, and they measure the lamp.
+Every pixel is lit in exactly one of the two, so the picture is all in y⁺ − y⁻, and none of it in
+y⁺ + y⁻. Each way to part y in two is put to that test. Under a steady lamp the sums then scatter
+only by the noise, which they bound. A lamp that flickers moves y⁺ and y⁻ together: the sums then
+measure the lamp, and it takes a model of pictures to see that they hold none.
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,34 +18,29 @@ from ...calibration.order import surprise
 from ...formats.arrays import Array
 from ...formats.guards import Limits, Note, describe
 from ..hints import Hints
-from .arrangements import shown_block_shape
-from .axes import PhiAxes, list_phi_axes
-from .phi import check_mask_count
+from .axes import PhiAxes, Shape, list_phi_axes
 
-# With masks, two series are pairs if the correlation of their signs is below this,
+# With masks, y⁺ and y⁻ are opposed if the correlation of their signs is below this,
 _OPPOSED_CORRELATION = -0.2
-# and is at least so many standard errors below zero.
-_STANDARD_ERRORS = 4
-# With Hadamard patterns, they are if the sums scatter by less than this share of the differences.
-_STEADY_SHARE = 0.4
-# They also are if so many of the largest differences have ordinary sums,
+_STANDARD_ERRORS = 4  # and so many standard errors below zero
+_EXPLAINED_NATS = 0.1  # a reading, by which a picture makes readings likelier than chance does
+_BLANK_SHARE = 0.4  # of what the differences show; sums that show less hold no picture
+# With Hadamard patterns, a picture shows in so many of the strongest readings.
 _STRONGEST_PAIRS = 8
-_ORDINARY = 7  # which lie within so many median deviations, or 4.7 σ, of the median sum,
-_OUTSTANDING = 9  # and if the very largest difference is more than so many of those deviations
-_FEWEST_PAIRS = 32
-# With masks, they also are if the masks explain the differences by so many nats a reading,
-_EXPLAINED_NATS = 0.1
-_UNEXPLAINED_SHARE = 0.25  # and the sums by less than this share of that
+_ORDINARY = 7  # median deviations, or 4.7 σ, within which blank sums lie
+_OUTSTANDING = 9  # of those deviations, which the largest difference of a picture exceeds
+_FEWEST_PAIRS = 32  # that can show a picture under a flickering lamp
 # The lamp flickers if the sums scatter so many times as much as the differences typically do.
+# Noise alone makes them scatter equally.
 _FLICKER = 1.2
-_LAMP_RANGE = (0.5, 2.0)  # of its mean; a pair beyond that is a fault, and is not scaled further
+_LAMP_RANGE = 2  # times its mean, either way; a pair beyond that is a fault, and is not scaled more
 
 
 class Merged(NamedTuple):
     """A y with one reading for each mask, and an upper bound on the deviation of its noise."""
 
     y: Array
-    most_noise: float
+    most_noise: float = math.inf
 
 
 class _Split(NamedTuple):
@@ -53,16 +48,16 @@ class _Split(NamedTuple):
 
     Attributes:
         pairing: ``"alternating"`` or ``"halves"``.
-        plus, minus: y⁺ and y⁻, of one shape.
-        axis: the axis of each that runs over the M masks, once or block after block.
-        mask_count: M.
+        plus, minus: y⁺ and y⁻, as ``(series, M)``. A series is a block, a channel or a frame.
+        axis: the axis of y that runs over the pairs.
+        other_axes: the lengths of y's other axes.
     """
 
     pairing: str
     plus: Array
     minus: Array
     axis: int
-    mask_count: int
+    other_axes: Shape
 
     @property
     def sums(self) -> Array:
@@ -74,35 +69,18 @@ class _Split(NamedTuple):
         """y⁺ − y⁻."""
         return self.plus - self.minus
 
-    def by_block(self, series: Array) -> Array:
-        """Return an array that is shaped like y⁺ as ``(..., blocks, M)``."""
-        moved = np.moveaxis(series, self.axis, -1)
-        return moved.reshape(*moved.shape[:-1], -1, self.mask_count)
-
-    def from_blocks(self, blocks: Array) -> Array:
-        """Undo :meth:`by_block`."""
-        return np.moveaxis(blocks.reshape(*blocks.shape[:-2], -1), -1, self.axis)
-
 
 def merge_mask_pairs(
     y: Array, phi: Array, hints: Hints, limits: Limits, note: Note
 ) -> Merged | None:
     """Return one reading for each mask of Φ if y holds pairs, or is said to; or else None."""
-    if hints.pairs == "none":
-        return None
     for phi_axes in list_phi_axes(phi.shape):
-        splits = _list_splits(y.astype(float), phi_axes.mask_count)
+        splits = _list_splits(y, phi_axes.mask_count)
         splits = [split for split in splits if hints.pairs in (None, split.pairing)]
-        split = _most_opposed(splits)
-        if split is None and splits:
-            check_mask_count(phi_axes.mask_count, limits)
-            split = _explained_split(splits, _masks(phi, phi_axes, hints))
-            if split is None and hints.demands_pairs:
-                split = min(splits, key=_sign_correlation)
-            elif split is not None:
-                split = _with_steady_lamp(split, note)
+        splits.sort(key=_sign_correlation)
+        has_blank_sums = partial(_masks_explain_differences, phi, phi_axes, hints, limits)
+        split = _choose(splits, _are_opposed, has_blank_sums, hints=hints, note=note)
         if split is not None:
-            _note_pairing(split.pairing, hints, note)
             return _merge(split, has_signed_masks=bool(phi.min() < 0))
     if hints.demands_pairs:
         raise ValueError(
@@ -112,85 +90,149 @@ def merge_mask_pairs(
     return None
 
 
-def merge_hadamard_pairs(y: Array, hints: Hints, note: Note) -> Merged | None:
+def merge_hadamard_pairs(
+    y: Array, hints: Hints, note: Note, two_detectors: bool = False
+) -> Merged | None:
     """Return y⁺ − y⁻ as ``(series, M)`` if ``(series, 2M)`` holds pairs, or is said to.
 
-    M is not known beforehand, so only the readings can show pairs. Without them it is None.
+    M is not known beforehand, so only the readings can show pairs. Without them it is None. With
+    ``two_detectors``, y is ``(2, M)``, and the only question is whether its rows are y⁺ and y⁻.
     """
-    count = y.shape[1] // 2
-    if hints.pairs == "none" or y.shape[1] % 2 != 0 or count < 2:
+    if two_detectors:
+        y = y.reshape(1, -1)
+    count, rest = divmod(y.shape[1], 2)
+    if hints.operator != "hadamard" or hints.pairs == "none" or rest or count < 2:
         return None
-    y = y.astype(float)
-    splits = [
-        _Split("alternating", y[:, 0::2], y[:, 1::2], axis=1, mask_count=count),
-        _Split("halves", y[:, :count], y[:, count:], axis=1, mask_count=count),
-    ]
-    splits = [split for split in splits if hints.pairs in (None, split.pairing)]
-    if y.shape[1] <= math.prod(hints.required_size()) and not hints.demands_pairs:
+    pairing = "halves" if two_detectors else hints.pairs
+    splits = [split for split in _splits_along(y, 1, count) if pairing in (None, split.pairing)]
+    if 2 * count <= math.prod(hints.required_size()) and pairing is None:
         # These could be single readings of a scene in one half of the frame, which are opposed too.
         splits = [split for split in splits if _has_steady_sums(split) or _flickers(split)]
-    return _merge_hadamard_split(splits, hints, note)
+    split = _choose(splits, _has_steady_sums, _has_ordinary_sums, hints=hints, note=note)
+    return None if split is None else _merge(split, has_signed_masks=True)
 
 
-def merge_two_detectors(y: Array, hints: Hints, note: Note) -> Merged | None:
-    """Return y⁺ − y⁻ as ``(1, M)`` if Hadamard readings ``(2, M)`` are y⁺ and y⁻, or else None."""
-    if hints.pairs == "none" or y.shape[1] < 2:
-        return None
-    y = y.astype(float)
-    split = _Split("halves", y[:1], y[1:], axis=1, mask_count=y.shape[1])
-    return _merge_hadamard_split([split], hints, note)
+def _list_splits(y: Array, mask_count: int) -> list[_Split]:
+    """List the ways in which y's shape can hold two readings for each of M masks."""
+    if y.size in y.shape and y.size % (2 * mask_count) == 0:  # one block after another
+        return _splits_along(y, y.shape.index(y.size), mask_count)
+    if y.shape in ((mask_count, 2), (2, mask_count)):  # two detectors
+        alternating, halves = _splits_along(y.ravel(), 0, mask_count)
+        return [alternating if y.shape[1] == 2 else halves]
+    axes = [axis for axis, length in enumerate(y.shape) if length == 2 * mask_count]
+    return [split for axis in axes for split in _splits_along(y, axis, mask_count)]
 
 
-def _merge_hadamard_split(splits: list[_Split], hints: Hints, note: Note) -> Merged | None:
-    """Merge the first split that shows pairs, or that the hints demand."""
-    steady = [split for split in splits if _has_steady_sums(split)]
-    flickering = [split for split in splits if _has_ordinary_sums(split)]
-    if steady:
-        split = steady[0]
-    elif flickering:
-        split = _with_steady_lamp(flickering[0], note)
-    elif hints.demands_pairs:
-        split = splits[0]
-    else:
-        return None
-    _note_pairing(split.pairing, hints, note)
-    return _merge(split, has_signed_masks=True)
+def _splits_along(y: Array, axis: int, mask_count: int) -> list[_Split]:
+    """Return both splits of an axis that holds one or more runs of 2M readings."""
+    y = np.moveaxis(y, axis, -1)
+    runs = y.astype(float).reshape(-1, 2 * mask_count)
+    return [
+        _Split("alternating", runs[:, 0::2], runs[:, 1::2], axis, y.shape[:-1]),
+        _Split("halves", runs[:, :mask_count], runs[:, mask_count:], axis, y.shape[:-1]),
+    ]
+
+
+def _choose(
+    splits: list[_Split],
+    is_steady: Callable[[_Split], bool],
+    has_blank_sums: Callable[[_Split], bool],
+    *,
+    hints: Hints,
+    note: Note,
+) -> _Split | None:
+    """Return the first split that shows pairs under a steady lamp, or else under any lamp.
+
+    If none does, it is the first if the hints demand pairs, and otherwise None.
+    """
+    split = next(filter(is_steady, splits), None)
+    if split is None and (flickering := next(filter(has_blank_sums, splits), None)):
+        split = _with_steady_lamp(flickering, note)
+    if split is None and hints.demands_pairs and splits:
+        return splits[0]
+    if split is not None and hints.pairs is None:
+        note(f"inferred: each mask's reading has its complement's (--pairs {split.pairing})")
+    return split
+
+
+def _merge(split: _Split, has_signed_masks: bool) -> Merged:
+    """Return y⁺ − y⁻ for masks of ±1, and (y⁺ − y⁻ + s) / 2 for masks of 0 and 1, laid out like y.
+
+    s is the mean of y⁺ + y⁻ over a series. Adding it keeps the brightness, which y⁺ − y⁻ loses.
+    """
+    y = split.differences
+    most_noise = float(split.sums.var(1).mean() ** 0.5)
+    if not has_signed_masks:
+        y = (y + split.sums.mean(1, keepdims=True)) / 2
+        most_noise /= 2
+    return Merged(np.moveaxis(y.reshape(*split.other_axes, -1), -1, split.axis), most_noise)
+
+
+def _sign_correlation(split: _Split) -> float:
+    """Return the mean of sign(y⁺ − median y⁺) · sign(y⁻ − median y⁻), with each series' medians.
+
+    It is −1 for true pairs. Signs are used since a mask that is all on would outweigh the rest.
+    """
+    return float((np.sign(_centred(split.plus)) * np.sign(_centred(split.minus))).mean())
+
+
+def _are_opposed(split: _Split) -> bool:
+    """Tell whether y⁻ falls as y⁺ rises, beyond chance."""
+    standard_error = 1 / math.sqrt(split.plus.size)
+    return _sign_correlation(split) <= min(_OPPOSED_CORRELATION, -_STANDARD_ERRORS * standard_error)
+
+
+def _masks_explain_differences(
+    phi: Array, phi_axes: PhiAxes, hints: Hints, limits: Limits, split: _Split
+) -> bool:
+    """Tell whether the differences show a picture through the masks, and the sums do not.
+
+    Two frames or two blocks would show one in their sums too.
+    """
+    shape = phi_axes.block_shape()
+    for given in (hints.size, hints.block_shape):
+        if phi_axes.is_flattened and given is not None and math.prod(given) == phi_axes.pixels:
+            shape = given
+    if shape is None or phi_axes.mask_count < _FEWEST_PAIRS:
+        return False
+    limits.phi((phi_axes.mask_count, phi_axes.mask_count))  # the readings' covariance
+    masks = torch.from_numpy(phi_axes.as_matrix(phi)).unflatten(1, shape)
+
+    def explained_nats(series: Array) -> float:
+        """Return by how much the readings are likelier than the same ones out of step."""
+        y = torch.from_numpy(series)
+        return surprise(y.roll(len(masks) // 3, 1), masks) - surprise(y, masks)
+
+    nats = explained_nats(split.differences)
+    return nats > _EXPLAINED_NATS and explained_nats(split.sums) < _BLANK_SHARE * nats
 
 
 def _has_steady_sums(split: _Split) -> bool:
-    """Tell whether the sums of ``(series, M)`` pairs scatter far less than their differences."""
-    return bool(split.sums.std(1).sum() < _STEADY_SHARE * split.differences.std(1).sum())
+    """Tell whether the sums scatter far less than the differences."""
+    return bool(split.sums.std(1).sum() < _BLANK_SHARE * split.differences.std(1).sum())
 
 
 def _has_ordinary_sums(split: _Split) -> bool:
-    """Tell whether the strongest of ``(series, M)`` pairs stand out only by their differences.
+    """Tell whether the strongest Hadamard pairs stand out only by their differences.
 
     A strong pattern raises y⁺ as much as it lowers y⁻. Among readings that are no pairs, it would
     stand out in the sums as much as in the differences.
     """
-    if split.mask_count < _FEWEST_PAIRS:
-        return False
-    sums = _deviations(split.sums.mean(0))
-    differences = _deviations(split.differences.mean(0))
+    sums = abs(_centred(split.sums.mean(0)))
+    differences = abs(_centred(split.differences.mean(0)))
     strongest = np.argsort(-differences)[:_STRONGEST_PAIRS]
     first = strongest[0]
     usual = np.median(sums)
-    stands_out = differences[first] > max(_OUTSTANDING * usual, sums[first] / _STEADY_SHARE)
-    return bool(stands_out and sums[strongest].max() <= _ORDINARY * usual)
-
-
-def _deviations(values: Array) -> Array:
-    """Return each value's distance from the median along the last axis."""
-    return abs(values - np.median(values, -1, keepdims=True))
+    stands_out = differences[first] > max(_OUTSTANDING * usual, sums[first] / _BLANK_SHARE)
+    are_ordinary = sums[strongest].max() <= _ORDINARY * usual
+    return bool(len(sums) >= _FEWEST_PAIRS and stands_out and are_ordinary)
 
 
 def _flickers(split: _Split) -> bool:
     """Tell whether the readings can be counts, and their sums scatter more than noise explains."""
-    sums = split.by_block(split.sums)
-    differences = split.by_block(split.differences)
-    are_counts = min(split.plus.min(), split.minus.min()) >= 0 and sums.mean(-1).min() > 0
-    least_scatter = _FLICKER * np.median(_deviations(differences))
-    return bool(are_counts and np.median(_deviations(sums)) > least_scatter)
+    are_counts = min(split.plus.min(), split.minus.min()) >= 0 and split.sums.mean(1).min() > 0
+    least_scatter = _FLICKER * np.median(abs(_centred(split.differences)))
+    return bool(are_counts and np.median(abs(_centred(split.sums))) > least_scatter)
 
 
 def _with_steady_lamp(split: _Split, note: Note) -> _Split:
@@ -200,122 +242,14 @@ def _with_steady_lamp(split: _Split, note: Note) -> _Split:
     """
     if not _flickers(split):
         return split
-    sums = split.by_block(split.sums)
-    lamp = np.clip(sums / sums.mean(-1, keepdims=True), *_LAMP_RANGE)
+    lamp = np.clip(split.sums / split.sums.mean(1, keepdims=True), 1 / _LAMP_RANGE, _LAMP_RANGE)
     note(
         f"inferred: the pairs' sums show a lamp that flickers by {lamp.std():.1%}, now divided out"
     )
-    steady = split.from_blocks(split.by_block(split.differences) / lamp)
+    steady = split.differences / lamp
     return split._replace(plus=(split.sums + steady) / 2, minus=(split.sums - steady) / 2)
 
 
-def _most_opposed(splits: list[_Split]) -> _Split | None:
-    """Return the split whose two series are most opposed, if they are so beyond chance."""
-    if not splits:
-        return None
-    best = min(splits, key=_sign_correlation)
-    standard_error_bound = -_STANDARD_ERRORS / math.sqrt(best.plus.size)
-    is_opposed = _sign_correlation(best) <= min(_OPPOSED_CORRELATION, standard_error_bound)
-    return best if is_opposed else None
-
-
-def _masks(phi: Array, phi_axes: PhiAxes, hints: Hints) -> Array | None:
-    """Return Φ as ``(M, h, w)``, if the hints or Φ itself suggest a shape."""
-    shape = shown_block_shape(phi_axes)
-    for given in (hints.size, hints.block_shape):
-        if phi_axes.is_flattened and given is not None and math.prod(given) == phi_axes.pixels:
-            shape = given
-    if shape is None:
-        return None
-    return phi_axes.as_matrix(phi).reshape(-1, *shape)
-
-
-def _explained_split(splits: list[_Split], masks: Array | None) -> _Split | None:
-    """Return the split whose differences show a picture through the masks, and whose sums do not.
-
-    Two frames or two blocks would show one in their sums too.
-    """
-    if masks is None or len(masks) < _FEWEST_PAIRS:
-        return None
-
-    def explained_nats(split: _Split, series: Array) -> float:
-        """Return by how much the series is likelier than the same one out of step."""
-        blocks = torch.from_numpy(split.by_block(series).reshape(-1, split.mask_count))
-        out_of_step = blocks.roll(split.mask_count // 3, 1)
-        stack = torch.from_numpy(masks)
-        return surprise(out_of_step, stack) - surprise(blocks, stack)
-
-    for split in splits:
-        of_differences = explained_nats(split, split.differences)
-        if of_differences <= _EXPLAINED_NATS:
-            continue
-        if explained_nats(split, split.sums) < _UNEXPLAINED_SHARE * of_differences:
-            return split
-    return None
-
-
-def _list_splits(y: Array, mask_count: int) -> list[_Split]:
-    """List the ways in which y's shape can hold two readings for each of M masks."""
-    splits = []
-
-    def add(pairing: str, plus: Array, minus: Array, axis: int) -> None:
-        splits.append(_Split(pairing, plus, minus, axis=axis, mask_count=mask_count))
-
-    is_vector = y.size in y.shape
-    if is_vector and y.size % (2 * mask_count) == 0:  # one block after another
-        axis = y.shape.index(y.size)
-        shape = list(y.shape)
-        shape[axis] //= 2
-        for pairing, run in (("alternating", 1), ("halves", mask_count)):
-            runs = y.reshape(-1, 2, run)  # a run of y⁺, and then the same run of y⁻
-            add(pairing, runs[:, 0].reshape(shape), runs[:, 1].reshape(shape), axis=axis)
-        return splits
-
-    places = np.arange(2 * mask_count)
-    for axis, length in enumerate(y.shape):
-        if length == 2 * mask_count:
-            add("alternating", y.take(places[0::2], axis), y.take(places[1::2], axis), axis=axis)
-            first_half, second_half = np.split(places, 2)
-            add("halves", y.take(first_half, axis), y.take(second_half, axis), axis=axis)
-    if y.shape == (mask_count, 2):
-        add("alternating", y[:, 0], y[:, 1], axis=0)
-    if y.shape == (2, mask_count):
-        add("halves", y[0], y[1], axis=0)
-    return splits
-
-
-def _sign_correlation(split: _Split) -> float:
-    """Return the mean of sign(y⁺ − median y⁺) · sign(y⁻ − median y⁻), with each block's medians.
-
-    It is −1 for true pairs. Signs are used since a mask that is all on would outweigh the rest.
-    """
-
-    def signs(series: Array) -> Array:
-        blocks = split.by_block(series)
-        return np.sign(blocks - np.median(blocks, -1, keepdims=True))
-
-    return float((signs(split.plus) * signs(split.minus)).mean())
-
-
-def _merge(split: _Split, has_signed_masks: bool) -> Merged:
-    """Return y⁺ − y⁻ for masks of ±1, and (y⁺ − y⁻ + s) / 2 for masks of 0 and 1.
-
-    s is the mean of y⁺ + y⁻ over a block. Adding it keeps the brightness, which a difference loses.
-    """
-    sums = split.by_block(split.sums)
-    differences = split.differences
-    if has_signed_masks:
-        return Merged(differences, most_noise=_scatter(sums))
-    mean_sums = split.from_blocks(np.broadcast_to(sums.mean(-1, keepdims=True), sums.shape))
-    return Merged((differences + mean_sums) / 2, most_noise=_scatter(sums) / 2)
-
-
-def _scatter(sums: Array) -> float:
-    """Return the standard deviation of ``(..., M)`` sums along M, pooled over the other axes."""
-    return float(sums.var(-1).mean() ** 0.5)
-
-
-def _note_pairing(pairing: str, hints: Hints, note: Note) -> None:
-    """Note that y holds pairs, unless the user said so."""
-    if hints.pairs is None:
-        note(f"inferred: each mask's reading has its complement's (--pairs {pairing})")
+def _centred(values: Array) -> Array:
+    """Return values less their median along the last axis."""
+    return values - np.median(values, -1, keepdims=True)

@@ -7,8 +7,7 @@ from ...formats.guards import Limits, Note, describe
 from ...operators.blocks import BlockCS
 from ...operators.contract import Size
 from ..hints import Hints
-from .arrangements import oriented, shown_block_shape
-from .axes import is_joint_colour, list_phi_axes
+from .axes import is_joint_colour, list_phi_axes, oriented
 
 
 def check_mask_count(mask_count: int, limits: Limits) -> None:
@@ -19,8 +18,7 @@ def check_mask_count(mask_count: int, limits: Limits) -> None:
 def grey_operator(matrix: Array, block_shape: Size, pixel_order: str) -> BlockCS:
     """Return the operator whose masks, flattened in this order, are the rows of ``(M, h · w)``."""
     rows = torch.from_numpy(matrix)
-    height, width = block_shape
-    if height == width:
+    if block_shape[0] == block_shape[1]:
         return BlockCS(rows, pixel_order)
     masks = rows.unflatten(1, oriented(block_shape, pixel_order))
     return BlockCS(masks if pixel_order == "row" else masks.mT)
@@ -37,9 +35,9 @@ def infer_operator(phi: Array, hints: Hints, limits: Limits, note: Note) -> Bloc
     pixel_order = hints.order or "row"
     if is_joint_colour(phi.shape):
         return joint_operator(phi, limits, pixel_order)
-    for axes in list_phi_axes(phi.shape):
-        block_shape = shown_block_shape(axes, pixel_order)
-        if block_shape is None or hints.phi_layout not in (None, axes.layout):
+    for axes in list_phi_axes(phi.shape, hints.phi_layout):
+        block_shape = axes.block_shape(pixel_order)
+        if block_shape is None:
             continue
         is_plain_matrix = phi.ndim == 2 and axes.layout == "first"
         if not is_plain_matrix:

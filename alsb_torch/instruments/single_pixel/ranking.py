@@ -6,7 +6,6 @@ smooth a rough picture is. The second finds the order of pixels and blocks, by t
 """
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,7 +14,7 @@ from ...calibration import order
 from ...formats.arrays import Array
 from ...operators.contract import Size
 from .arrangements import Arrangement
-from .axes import PhiAxes, YAxes
+from .axes import PhiAxes, YAxes, oriented
 
 # One shape of mask rules out another only if it is better by this much, in nats a reading.
 _SHAPE_MARGIN = 0.02
@@ -26,110 +25,71 @@ _SEAM_MARGIN_SHARE = 0.02
 # The seams of a picture and of its transpose are equal but for rounding, of at most this share.
 _SEAM_ROUNDING = 1e-4
 
-
-class _Folding(NamedTuple):
-    """What arrangements share if they differ only by transposing the blocks or the grid."""
-
-    phi_axes: PhiAxes
-    y_axes: YAxes
-    mask_shape: Size
-
-
-def _folding_of(arrangement: Arrangement) -> _Folding:
-    """Return how an arrangement folds the arrays. Masks that are lines all count as columns."""
-    mask_shape = arrangement.stored_mask_shape
-    if 1 in mask_shape:
-        mask_shape = (math.prod(mask_shape), 1)
-    return _Folding(arrangement.phi_axes, arrangement.y_axes, mask_shape)
-
-
-class _Evidence:
-    """What y and Φ say about arrangements. Blocks are estimated only once for each folding."""
-
-    def __init__(self, y: Array, phi: Array) -> None:
-        self._y = y
-        self._phi = phi
-        self._estimates: dict[_Folding, Tensor] = {}
-
-    def _fold(self, folding: _Folding) -> tuple[Tensor, Tensor]:
-        """Return y as ``(channels, blocks, M)``, and the masks as ``(M, h, w)``."""
-        y = torch.from_numpy(folding.y_axes.as_block_list(self._y))
-        matrix = torch.from_numpy(folding.phi_axes.as_matrix(self._phi))
-        return y, matrix.unflatten(1, folding.mask_shape)
-
-    def surprise(self, folding: _Folding) -> float:
-        """Return the negative log-likelihood of y under a model of images, in nats a reading."""
-        y, masks = self._fold(folding)
-        return order.surprise(y.flatten(0, 1), masks)
-
-    def blocks(self, arrangement: Arrangement) -> Tensor:
-        """Return a linear estimate of each block, in place: ``(channels, rows, cols, h, w)``."""
-        folding = _folding_of(arrangement)
-        if folding not in self._estimates:
-            y, masks = self._fold(folding)
-            self._estimates[folding] = order.block_pictures(y, masks)
-        blocks = self._estimates[folding].flatten(2).unflatten(2, arrangement.stored_mask_shape)
-        if arrangement.pixel_order == "column":
-            blocks = blocks.mT
-        return arrangement.on_grid(blocks)
+# How the arrays are folded to masks and blocks: what arrangements share if they differ only by
+# transposing the blocks or the grid.
+_Folding = tuple[PhiAxes, YAxes, Size]
 
 
 def best_arrangements(y: Array, phi: Array, candidates: list[Arrangement]) -> list[Arrangement]:
     """Return the candidates that the readings cannot tell from the best; the one to take is first.
 
-    The candidates come with the most usual first, and that decides a tie.
-    """
-    evidence = _Evidence(y, phi)
-    candidates = _with_likeliest_masks(candidates, evidence)
-    candidates = _with_weakest_seams(candidates, evidence)
-    if not candidates:  # every score was NaN
-        raise ValueError("y is too large next to Phi: the picture overflows float32; rescale y")
-    return candidates
-
-
-def _with_likeliest_masks(candidates: list[Arrangement], evidence: _Evidence) -> list[Arrangement]:
-    """Keep the arrangements whose folding has about the least cost.
-
-    The cost is the surprise of y, plus the logarithm of the mean step between neighbouring pixels
-    in the smoothest picture that the folding allows.
+    The candidates come with the most usual first, and that decides a tie. A folding costs the
+    surprise of y, plus the logarithm of the mean step in the smoothest picture that it allows.
     """
     groups: dict[_Folding, list[Arrangement]] = {}
-    for arrangement in candidates:
-        groups.setdefault(_folding_of(arrangement), []).append(arrangement)
-    if len(groups) == 1:
+    for each in candidates:
+        groups.setdefault(_folding_of(each), []).append(each)
+    has_seams = any(each.size != each.block_shape for each in candidates)
+    if len(candidates) == 1 or (len(groups) == 1 and not has_seams):
         return candidates
 
-    costs = {}
+    pictures = {}
+    costs = dict.fromkeys(groups, 0.0)
     for folding, group in groups.items():
-        roughness = min(order.variation(evidence.blocks(arrangement)) for arrangement in group)
-        costs[folding] = evidence.surprise(folding) + roughness
+        phi_axes, y_axes, mask_shape = folding
+        readings = torch.from_numpy(y_axes.as_block_list(y))
+        masks = torch.from_numpy(phi_axes.as_matrix(phi)).unflatten(1, mask_shape)
+        blocks = order.block_pictures(readings, masks)
+        if not blocks.isfinite().all():
+            raise ValueError("y is too large next to Phi: the picture overflows float32; rescale y")
+        pictures |= {each: _in_place(blocks, each) for each in group}
+        if len(groups) > 1:
+            roughness = min(order.variation(pictures[each]) for each in group)
+            costs[folding] = order.surprise(readings.flatten(0, 1), masks) + roughness
     highest_cost = min(costs.values()) + _SHAPE_MARGIN
-    return [each for each in candidates if costs[_folding_of(each)] <= highest_cost]
+    kept = [each for each in candidates if costs[_folding_of(each)] <= highest_cost]
+    return _with_weakest_seams({each: order.seams(pictures[each], each.size) for each in kept})
 
 
-def _with_weakest_seams(candidates: list[Arrangement], evidence: _Evidence) -> list[Arrangement]:
+def _folding_of(arrangement: Arrangement) -> _Folding:
+    """Return how an arrangement folds the arrays. Masks that are lines all count as columns."""
+    mask_shape = oriented(arrangement.block_shape, arrangement.pixel_order)
+    if 1 in mask_shape:
+        mask_shape = (math.prod(mask_shape), 1)
+    return arrangement.phi_axes, arrangement.y_axes, mask_shape
+
+
+def _in_place(blocks: Tensor, arrangement: Arrangement) -> Tensor:
+    """Lay out a folding's ``(channels, blocks, ...)`` as ``(channels, rows, cols, h, w)``."""
+    stored_shape = oriented(arrangement.block_shape, arrangement.pixel_order)
+    blocks = blocks.flatten(2).unflatten(2, stored_shape)
+    return arrangement.on_grid(blocks if arrangement.pixel_order == "row" else blocks.mT)
+
+
+def _with_weakest_seams(seams: dict[Arrangement, float]) -> list[Arrangement]:
     """Keep the arrangements whose blocks join up about as well as the best one's.
 
     The most usual comes first if it is kept, and then those with the very weakest seams.
     """
-    has_seams = any(each.size != each.block_shape for each in candidates)
-    if len(candidates) == 1 or not has_seams:
-        return candidates
-
-    seams = {each: order.seams(evidence.blocks(each), each.size) for each in candidates}
+    most_usual = next(iter(seams))
+    rows, columns = most_usual.grid
+    height, width = most_usual.block_shape
+    seam_length = (rows - 1) * columns * width + (columns - 1) * rows * height
+    margin = max(_SEAM_MARGIN_PIXELS / max(seam_length, 1), _SEAM_MARGIN_SHARE)
     weakest = min(seams.values())
-    most_usual = candidates[0]
-    margin = max(_SEAM_MARGIN_PIXELS / max(_seam_length(most_usual), 1), _SEAM_MARGIN_SHARE)
-    kept = [each for each in candidates if seams[each] <= weakest * (1 + margin)]
+    kept = [each for each in seams if seams[each] <= weakest * (1 + margin)]
 
     def rank(arrangement: Arrangement) -> tuple[bool, bool]:
         return arrangement != most_usual, seams[arrangement] > weakest * (1 + _SEAM_ROUNDING)
 
     return sorted(kept, key=rank)
-
-
-def _seam_length(arrangement: Arrangement) -> int:
-    """Return the length of all the borders between blocks, in pixels."""
-    rows, columns = arrangement.grid
-    height, width = arrangement.block_shape
-    return (rows - 1) * columns * width + (columns - 1) * rows * height

@@ -11,7 +11,7 @@ from ..acquisition import Acquisition
 from ..hints import Hints
 from ..operators import read_mask
 from ..selection import select_scan, select_y
-from .frames import holds_frames
+from .series import holds_frames
 
 _SHORTEST_SIDE = 8  # pixels; in smaller arrays, zeros may coincide by chance
 

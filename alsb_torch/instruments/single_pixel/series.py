@@ -1,133 +1,161 @@
-"""What a y of Hadamard or scrambled readings holds: one list, colours or frames, maybe in pairs."""
+"""Whether several series of readings in y are colours, frames, blocks or unrelated signals.
+
+The shapes and the hints decide where they can. Otherwise, series show one scene if they are alike.
+``columns`` are a table's headers, as ``--column`` takes them. Other kinds of file have none.
+"""
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from ...formats.arrays import Array
-from ...formats.guards import Note, describe, ignore
+from ...formats.guards import Note, describe
+from ...solvers.repair import SHORTEST_RUN, is_nearly
 from ..hints import Hints
-from .channels import are_named_rgb, ask_for_column
-from .frames import are_alike, count_repeats, note_frames, split_frames
-from .pairs import Merged, merge_hadamard_pairs, merge_two_detectors
+from .axes import list_phi_axes, list_y_axes
 
-# A list that could be one picture's is suspected of holding frames only if they are this alike.
-_SUSPICIOUSLY_ALIKE = 0.9
+ALIKE = 0.5  # the least resemblance of one scene's series: halfway from unrelated to equal
+_MOST_SIGNALS = 8  # in an instrument's table; one with more columns is a matrix
+# Hadamard and scrambled readings begin with the coarsest patterns, in which frames differ least.
+_HEAD = 64  # readings of each frame that are compared
+_MOST_COMPARED = 64  # frames
 
 
-class Series(NamedTuple):
-    """The readings ``(n, M)`` of n channels or, with ``has_frames``, of n frames.
+def split_frames(y: Array, count: int) -> Array:
+    """Return y as ``(count, ...)``: by its first or last axis, or else by cutting up one list."""
+    if count == 1:
+        return y[None]
+    axes = [axis for axis, length in enumerate(y.shape) if length > 1]
+    if len(axes) == 1 and y.size % count == 0:
+        return y.reshape(count, -1)
+    for axis in axes[:1] + axes[-1:]:
+        if y.shape[axis] == count:
+            return np.ascontiguousarray(np.moveaxis(y, axis, 0))
+    raise ValueError(f"y ({describe(y.shape)}) does not divide into --frames {count}")
 
-    ``most_noise`` is an upper bound on their noise.
+
+def holds_frames(count: int, hints: Hints, note: Note, columns: Sequence[str] = ()) -> bool:
+    """Tell whether so many series are frames, and not one grey or colour picture."""
+    if hints.frame_count > 1:
+        if hints.frames != count:
+            raise ValueError(f"y holds {count} pictures, and not --frames {hints.frames}")
+        return True
+    if count == 1 or are_colours(count, columns, hints):
+        return False
+    if hints.frames == 1 or hints.channels == 3:
+        raise ValueError(f"y holds {count} pictures; leave out --frames and --channels")
+    note_frames(count, note)
+    return True
+
+
+def note_frames(count: int, note: Note) -> None:
+    """Note that y was found to hold so many frames."""
+    note(f"inferred: y holds {count} frames or wavelengths, with one picture each (--frames)")
+
+
+def are_colours(count: int, columns: Sequence[str], hints: Hints) -> bool:
+    """Tell whether there are three series, and any hint or headers call them colours."""
+    initials = [header[:1].upper() for header in columns]
+    if hints.channels is None:
+        return count == 3 and initials in ([], ["R", "G", "B"])
+    return count == 3 and hints.channels == 3
+
+
+def may_be_unrelated_signals(columns: Sequence[str], hints: Hints) -> bool:
+    """Tell whether a table's columns may be different signals, of which only one is y."""
+    is_few = 1 < len(columns) <= _MOST_SIGNALS
+    return is_few and hints.channels is None and not are_colours(len(columns), columns, hints)
+
+
+def ask_for_column(columns: Sequence[str]) -> str:
+    """Return the message that refuses a table in which any of several columns may be y."""
+    listed = " or ".join(repr(header) for header in columns[:_MOST_SIGNALS])
+    return (
+        f"the signal may be column {listed}; choose with --column, or give --channels 3 if they "
+        f"are colours, or --frames {len(columns)} if each is a picture's"
+    )
+
+
+def count_block_channels(y: Array, phi: Array, columns: Sequence[str], hints: Hints) -> int | None:
+    """Return the channels of a y that was measured in blocks, or None if the shapes will tell.
+
+    An axis of length 3 may count channels or blocks. A size settles that; without one, only the
+    readings can.
     """
+    if hints.frame_count > 1 or may_be_unrelated_signals(columns, hints):
+        return 1
+    if hints.channels is not None or hints.size is not None:
+        return hints.channels
+    for phi_axes in list_phi_axes(phi.shape):
+        by_channels = {axes.channels: axes for axes in list_y_axes(y.shape, phi_axes.mask_count)}
+        if len(by_channels) == 2:
+            series = by_channels[3].as_block_list(y)
+            return 3 if _detail_correlation(series, phi_axes.as_matrix(phi)) > ALIKE else 1
+        if by_channels:
+            break
+    return None
 
-    y: Array
-    has_frames: bool
-    most_noise: float = math.inf
+
+def count_mask_frames(y: Array, phi: Array, columns: Sequence[str], hints: Hints) -> int:
+    """Return the frames in a y that holds several runs of Φ's masks, or 1 if that is not plain.
+
+    The runs could be blocks or a table's unrelated signals too. They are frames if each mask is
+    known to cover the picture, or at least shows its own shape and the runs are alike. In a table
+    they must be alike anyhow, and three may be colours.
+    """
+    lengths = [length for length in y.shape if length > 1]
+    may_be_colours = hints.channels == 3 or (len(columns) == 3 and hints.channels is None)
+    if may_be_colours or len(lengths) > 2 or masks_of_uneven_run(y, phi, hints):
+        return 1
+    for axes in list_phi_axes(phi.shape, hints.phi_layout):
+        count, rest = divmod(y.size, axes.mask_count)
+        has_whole_runs = rest == 0 and (len(lengths) == 1 or axes.mask_count in lengths)
+        if not has_whole_runs or count < 2 or axes.mask_count < SHORTEST_RUN:
+            continue
+        is_whole_picture = hints.size is not None and math.prod(hints.size) == axes.pixels
+        if is_whole_picture and len(columns) < 2:
+            return count
+        shows_shape = hints.size is None and not axes.is_flattened
+        runs = split_frames(y, count).reshape(count, 1, -1)
+        are_alike = _detail_correlation(runs, axes.as_matrix(phi)) > ALIKE
+        return count if are_alike and (is_whole_picture or shows_shape) else 1
+    return 1
 
 
-def infer_series(
-    y: Array, *, columns: Sequence[str], patterns: int, hints: Hints, note: Note
-) -> Series:
-    """Return y with one row for each channel or frame, and with any pairs merged.
+def masks_of_uneven_run(y: Array, phi: Array, hints: Hints) -> int | None:
+    """Return the masks of Φ, if y is one list with somewhat more or fewer readings than that."""
+    for axes in list_phi_axes(phi.shape, hints.phi_layout):
+        if y.size in y.shape and is_nearly(y.size, axes.mask_count):
+            return axes.mask_count
+    return None
+
+
+def resemblance(series: Array) -> float:
+    """Return the median of ``2⟨a, b⟩ / (‖a‖² + ‖b‖²)`` over neighbours among ``(n, M)`` series.
+
+    a and b are the first readings of two series, less their medians. It is 1 for equal series,
+    about 0 for unrelated ones, and −1 for the readings of patterns and of their complements.
+    """
+    heads = series[:_MOST_COMPARED, :_HEAD].astype(float)
+    heads -= np.median(heads, 1, keepdims=True)
+    heads /= abs(heads).max() or 1.0
+    energies = np.square(heads).sum(1) + np.finfo(float).tiny
+    products = (heads[:-1] * heads[1:]).sum(1)
+    return float(np.median(2 * products / (energies[:-1] + energies[1:])))
+
+
+def _detail_correlation(y: Array, matrix: Array) -> float:
+    """Return the mean correlation of each block's detail with that in the next series.
+
+    The detail is y less its least-squares fit by Φ·1 and by 1: what a block's brightness and a
+    detector's offset explain would make any two blocks look alike.
 
     Args:
-        y: as it is stored. Without ``--frames``, its longer axis holds the readings.
-        columns: the headers, if y is a table.
-        patterns: the most patterns that one picture can have.
+        y: ``(channels or frames, blocks, M)``.
+        matrix: Φ, as ``(M, pixels)``.
     """
-    y = np.atleast_2d(y.squeeze())
-    if y.ndim > 2:
-        raise ValueError(
-            "y must be one list of readings, or one for each colour or frame; got "
-            f"{describe(y.shape)}"
-        )
-    if hints.frame_count > 1:
-        return _with_pairs_merged(split_frames(y, hints.frame_count), hints, note, has_frames=True)
-    if y.shape[0] > y.shape[1]:
-        y = y.T
-
-    if hints.channels == 3 and len(y) != 3:
-        raise ValueError(f"--channels 3 needs three lists, but y is {describe(y.shape)}")
-    if len(y) == 1:
-        return _from_one_list(y, patterns=patterns, hints=hints, note=note)
-    if len(y) == 2 and hints.operator == "hadamard":
-        merged = merge_two_detectors(y, hints, note)
-        if merged is not None:
-            return Series(merged.y, has_frames=False, most_noise=merged.most_noise)
-    if _is_colour(y, columns, hints):
-        return _with_pairs_merged(y, hints, note, has_frames=False)
-
-    # A table's columns may be any signals, and three that are alike may be colours or frames.
-    may_be_colours = len(y) == 3 and hints.channels is None
-    if len(columns) > 1 and (may_be_colours or not are_alike(y)):
-        raise ValueError(ask_for_column(columns))
-    if hints.frames == 1:
-        raise ValueError(f"y ({describe(y.shape)}) holds several lists; leave out --frames 1")
-    note_frames(len(y), note)
-    return _with_pairs_merged(y, hints, note, has_frames=True)
-
-
-def _is_colour(y: Array, columns: Sequence[str], hints: Hints) -> bool:
-    """Tell whether there are three series, which are no table's columns under other headers."""
-    if hints.channels is None:
-        return len(y) == 3 and (not columns or are_named_rgb(columns))
-    return hints.channels == 3
-
-
-def _from_one_list(y: Array, *, patterns: int, hints: Hints, note: Note) -> Series:
-    """Return ``(1, n)`` as one picture's readings if they can be, and else as frames."""
-    # The list may hold pairs as a whole, or only frame by frame.
-    first_frame = y[:, : y.size // (count_repeats(y, longest=2 * patterns) or 1)]
-    has_pairs = any(_merge_pairs(part, hints, ignore) is not None for part in (y, first_frame))
-    complete = 2 * patterns if has_pairs else patterns
-    if hints.frames is None and y.size > complete:
-        count = _count_frames(y, complete, hints)
-        if count is not None:
-            note_frames(count, note)
-            return _with_pairs_merged(split_frames(y, count), hints, note, has_frames=True)
-    elif hints.frames is None:
-        count = count_repeats(y, longest=complete, least_resemblance=_SUSPICIOUSLY_ALIKE)
-        if count is not None:
-            note(
-                f"undecided: the readings repeat {count} times, and are taken for one picture; if "
-                f"they are frames, give --frames {count}"
-            )
-    return _with_pairs_merged(y, hints, note, has_frames=False)
-
-
-def _count_frames(y: Array, complete: int, hints: Hints) -> int | None:
-    """Return the frames in a list that is longer than one ``complete`` run, if it has any.
-
-    They show by repeating. Where they do not, a whole number of complete runs is taken for frames
-    if a subrate was stated, or if the check of the ordering will tell whether they are pictures.
-    """
-    is_hadamard = hints.operator == "hadamard"
-    complete_runs = y.size // complete if y.size % complete == 0 else None
-    if hints.subrate is not None and complete_runs is not None:
-        return complete_runs
-    count = count_repeats(y, longest=complete)
-    if count is None and is_hadamard:
-        return complete_runs
-    return count
-
-
-def _merge_pairs(y: Array, hints: Hints, note: Note) -> Merged | None:
-    """Merge the pairs in each of ``(n, 2M)``, if the operator has complements and y shows them."""
-    if hints.operator != "hadamard":
-        return None
-    return merge_hadamard_pairs(y, hints, note)
-
-
-def _with_pairs_merged(y: Array, hints: Hints, note: Note, *, has_frames: bool) -> Series:
-    """Return the series of ``(n, M)`` readings, or of ``(n, 2M)`` in pairs."""
-    merged = _merge_pairs(y, hints, note)
-    if merged is not None:
-        return Series(merged.y, has_frames, merged.most_noise)
-    if hints.demands_pairs:
-        raise ValueError(
-            f"y ({describe(y.shape)}) cannot hold pairs of readings; leave out --pairs"
-        )
-    return Series(y, has_frames)
+    basis = np.stack([matrix.sum(1, dtype=float), np.ones(len(matrix))], 1)
+    detail = y - y @ np.linalg.pinv(basis, 1e-6).T @ basis.T
+    detail /= np.maximum(np.linalg.norm(detail, axis=2, keepdims=True), np.finfo(float).tiny)
+    return float((detail[:-1] * detail[1:]).sum(2).mean())

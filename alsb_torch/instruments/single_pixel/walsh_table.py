@@ -14,8 +14,8 @@ from ...operators.orderings import ordered_rows
 from ..acquisition import Acquisition
 from ..hints import Hints
 from .axes import Shape
-from .frames import are_alike
-from .ordering import check_ordering, choose_ordering
+from .ordering import settle_ordering
+from .series import ALIKE, resemblance
 
 _TABLE_ORDERINGS = ("walsh", "natural")
 _SHORTEST_SIDE = 4  # two or three lists are pairs or colours
@@ -34,7 +34,8 @@ def infer_from_table(file: ArrayFile, y_name: str, hints: Hints, limits: Limits)
     """Return the acquisition of the measured cells of a table."""
     table = file.load(y_name, limits.image, nan_as_zero=True)
     height, width = table.shape
-    if hints.size is None and height != width and are_alike(table.T if height > width else table):
+    lists = table.T if height > width else table
+    if hints.size is None and height != width and resemblance(lists) > ALIKE:
         raise ValueError(f"y ({describe(table.shape)}) looks like frames; give --size HEIGHTxWIDTH")
     if hints.ordering not in (None, *_TABLE_ORDERINGS) or hints.subrate is not None:
         raise ValueError(
@@ -49,15 +50,10 @@ def infer_from_table(file: ArrayFile, y_name: str, hints: Hints, limits: Limits)
         f"{len(cells)} that are not zero were measured (--size, --frames)"
     )
 
-    size = (height, width)
-    candidates = {}
-    for name in _TABLE_ORDERINGS:
-        rows = ordered_rows(size, name, table.size)[cells]
-        candidates[name] = HadamardCS(size, ordering=torch.from_numpy(rows))
+    def make(ordering: str) -> HadamardCS:
+        rows = ordered_rows((height, width), ordering, table.size)[cells]
+        return HadamardCS((height, width), ordering=torch.from_numpy(rows))
+
     y = table.reshape(1, -1)[:, cells]
-    ordering = hints.ordering
-    if ordering is None:
-        ordering = choose_ordering(y, candidates, file.note)
-    else:
-        check_ordering(y, ordering, candidates, note=file.note)
-    return Acquisition(torch.from_numpy(y), candidates[ordering], size)
+    op = settle_ordering(y, make, names=_TABLE_ORDERINGS, given=hints.ordering, note=file.note)
+    return Acquisition(torch.from_numpy(y), op, op.size)

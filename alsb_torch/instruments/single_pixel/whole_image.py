@@ -9,26 +9,23 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from ...formats.arrays import Array, ArrayFile
+from ...formats.arrays import ArrayFile
 from ...formats.guards import Limits, Note, ignore
 from ...names import ORDERINGS
 from ...operators.contract import Operator, budget
-from ...operators.hadamard import HadamardCS
 from ...solvers.repair import is_nearly
 from ..acquisition import Acquisition
 from ..hints import Hints, flag
 from ..operators import make_hadamard_operator, make_masked_operator, make_operator, read_mask
 from ..selection import select_y
-from .frames import holds_frames
 from .fringes import infer_from_fringes
-from .ordering import check_ordering, choose_ordering, shows_picture
+from .lists import infer_lists
+from .ordering import settle_ordering
 from .scans import infer_scan
-from .series import infer_series
+from .series import holds_frames
 from .walsh_table import infer_from_table, may_be_walsh_table
 
 BLOCK_HINTS = ("phi_layout", "y_layout", "block_shape", "pixel_order", "block_order")
-# Above so many pixels, trying every ordering takes seconds, so a given one that works is trusted.
-_LARGE_PICTURE = 512**2
 
 
 def infer_acquisition(file: ArrayFile, hints: Hints, limits: Limits) -> Acquisition:
@@ -43,7 +40,7 @@ def infer_acquisition(file: ArrayFile, hints: Hints, limits: Limits) -> Acquisit
         return _infer_fourier(file, y_name, hints=hints, limits=limits)
     if may_be_walsh_table(file.variables[y_name].shape, hints):
         return infer_from_table(file, y_name, hints=hints, limits=limits)
-    return _infer_from_series(file, y_name, hints=hints, limits=limits)
+    return _infer_from_lists(file, y_name, hints=hints, limits=limits)
 
 
 def _infer_fourier(file: ArrayFile, y_name: str, hints: Hints, limits: Limits) -> Acquisition:
@@ -68,21 +65,29 @@ def _infer_fourier(file: ArrayFile, y_name: str, hints: Hints, limits: Limits) -
     return Acquisition(spectra, op, op.size, has_frames=has_frames)
 
 
-def _infer_from_series(file: ArrayFile, y_name: str, hints: Hints, limits: Limits) -> Acquisition:
+def _infer_from_lists(file: ArrayFile, y_name: str, hints: Hints, limits: Limits) -> Acquisition:
     """Read a y that lists one reading after another. Their number gives the subrate."""
     size = hints.required_size()
-    patterns = _most_patterns(hints, limits)
-    y, has_frames, most_noise = infer_series(
+    unknowns = math.prod(size) * (3 if hints.joint_colour else 1)
+    patterns = _most_patterns(unknowns, hints, limits)
+    (y, most_noise), has_frames = infer_lists(
         file.load(y_name, limits.samples),
         columns=file.variables[y_name].columns,
         patterns=patterns,
         hints=hints,
         note=file.note,
     )
-    hints = replace(hints, subrate=_infer_subrate(y.shape[1], patterns, hints, note=file.note))
+    subrate = _infer_subrate(y.shape[1], patterns, unknowns, hints=hints, note=file.note)
+    hints = replace(hints, subrate=subrate)
     op: Operator
     if hints.operator == "hadamard":
-        op = _hadamard_operator(y, hints, limits, note=file.note)
+        op = settle_ordering(
+            y,
+            lambda name: make_hadamard_operator(replace(hints, ordering=name), limits, file.note),
+            names=ORDERINGS,
+            given=hints.ordering,
+            note=file.note,
+        )
     else:
         op = make_operator(hints, limits, file.note)
     if op.joint:
@@ -96,32 +101,8 @@ def _infer_from_series(file: ArrayFile, y_name: str, hints: Hints, limits: Limit
     return Acquisition(readings, op, size, most_noise=most_noise, has_frames=has_frames)
 
 
-def _hadamard_operator(y: Array, hints: Hints, limits: Limits, note: Note) -> HadamardCS:
-    """Return the operator of the given ordering, once that is checked, or of the best one."""
-    candidates = {}
-    if hints.ordering is not None:
-        given = make_hadamard_operator(hints, limits, note)
-        if math.prod(given.size) > _LARGE_PICTURE and shows_picture(y, given):
-            return given
-        candidates[hints.ordering] = given
-    for name in ORDERINGS:
-        if name not in candidates:
-            candidates[name] = make_hadamard_operator(replace(hints, ordering=name), limits, note)
-    if hints.ordering is None:
-        return candidates[choose_ordering(y, candidates, note)]
-    check_ordering(y, hints.ordering, candidates, note=note)
-    return candidates[hints.ordering]
-
-
-def _unknowns(hints: Hints) -> int:
-    """Return the number of values that one list of readings measures."""
-    pixels = math.prod(hints.required_size())
-    return 3 * pixels if hints.joint_colour else pixels
-
-
-def _most_patterns(hints: Hints, limits: Limits) -> int:
+def _most_patterns(unknowns: int, hints: Hints, limits: Limits) -> int:
     """Return the patterns of a complete run: by the subrate, a file of rows, or the size."""
-    unknowns = _unknowns(hints)
     if hints.subrate is not None:
         return budget(hints.subrate, unknowns)
     if hints.ordering not in (None, *ORDERINGS):
@@ -129,12 +110,11 @@ def _most_patterns(hints: Hints, limits: Limits) -> int:
     return unknowns
 
 
-def _infer_subrate(count: int, patterns: int, hints: Hints, note: Note) -> float:
+def _infer_subrate(count: int, patterns: int, unknowns: int, *, hints: Hints, note: Note) -> float:
     """Return the subrate at which the operator gives so many readings. A hint must agree.
 
     A complete run of Hadamard ``patterns`` may have surplus readings, which calibration sorts out.
     """
-    unknowns = _unknowns(hints)
     if hints.operator == "hadamard" and count > patterns and is_nearly(count, patterns):
         return patterns / unknowns
     if count > unknowns:
