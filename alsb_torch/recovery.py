@@ -34,7 +34,7 @@ from .solvers.units import Calibration, stated_calibration
 __all__ = ["ALSB", "Callback", "Progress", "calibrate", "recover"]
 
 Level = float | Literal["auto"]
-_SMALL = 2**20  # pixels up to which each of torch's steps is too short to share between threads
+_FEW_PIXELS = 2**20  # up to which each of torch's steps is too short to share between threads
 
 
 @opaque
@@ -93,7 +93,7 @@ def recover(
             problem,
             denoiser,
             sigma_map=sigma_map,
-            has_three=inputs.leading[-1:] == (3,),
+            has_colours=inputs.leading[-1:] == (3,),
             moved=problem.start.device != inputs.readings.y.device,
         )
         return [*list_stages(config), *with_denoiser]
@@ -103,8 +103,8 @@ def recover(
         calibrations = _find_units(inputs, given, device=device, backend=backend)
 
         # 3. Start.
-        is_quick = _has_short_steps(inputs, config, device=device, backend=backend)
-        with without_team(is_quick):
+        on_one_thread = _has_short_steps(inputs, config, device=device, backend=backend)
+        with without_team(on_one_thread):
             problems = inputs.pose(calibrations, device, backend, stage=list_stages(config)[0])
             runs = [
                 _start(problem, units, config, stages_of(problem))
@@ -118,14 +118,17 @@ def recover(
         preset_iterations = sum(stage.schedule.iterations for stage in list_stages(config))
         for iteration in range(1, iterations + 1):
             # A user's denoiser is long work for torch, which its threads can share.
-            is_ours = iteration <= preset_iterations
-            with without_team(is_quick and is_ours), _recording(iterations - iteration, grad_steps):
+            is_preset = iteration <= preset_iterations
+            with (
+                without_team(on_one_thread and is_preset),
+                _recording(iterations - iteration, grad_steps),
+            ):
                 states = next(steps)
             if callback is not None and callback(progress(iteration, states)):
                 break
 
         # 5. Restore the units.
-        with without_team(is_quick):
+        with without_team(on_one_thread):
             return inputs.restore([state.result() for state in states], calibrations)
 
     return inputs.run(recover_on, backend)
@@ -208,7 +211,7 @@ def _has_short_steps(inputs: Inputs, config: Config, *, device: torch.device, ba
     if device.type != "cpu" or choose(backend, y[:0].cpu()) == REFERENCE:
         return False
     pixels = len(y) * sampling.channels * math.prod(sampling.size)
-    return pixels <= _SMALL and not sampling.needs_threads and config.start != "mh"
+    return pixels <= _FEW_PIXELS and not sampling.needs_threads and config.start != "mh"
 
 
 @opaque

@@ -10,14 +10,14 @@ USUAL_WHITES = (1.0, 255.0, 65535.0)
 _PATTERNS = 8  # the first so many show whether all have two values
 
 # A rough picture is taken to be bounded by a usual white if it reaches this share of it,
-_BRIGHT = 0.6
+_LEAST_PEAK = 0.6
 # and passes it by no more than this share. A detector's gain is anything, so it must come closer.
 _COMPUTED_OVERSHOOT = 0.5
 _DETECTED_OVERSHOOT = 0.02
 
 # A result keeps its brightness if it spans this share of a usual white,
-_HALF = 0.51
-_DIM = 0.25  # or if it is computed and reaches this share.
+_LEAST_SPAN = 0.51
+_LEAST_COMPUTED_PEAK = 0.25  # or if it is computed and reaches this share.
 # It may pass black and white by this share: less if the method clamps.
 _SLACK = 0.25
 _CLAMPED_SLACK = 0.03
@@ -41,7 +41,7 @@ def usual_white(op: Operator, seen: Levels, units: Calibration) -> float | None:
     """Return the usual white that a rough picture comes close to, if there is one."""
     overshoot = _DETECTED_OVERSHOOT if _came_through_a_detector(op, units) else _COMPUTED_OVERSHOOT
     for white in USUAL_WHITES:
-        highlights_fit = _BRIGHT <= seen.high / white <= 1 + overshoot
+        highlights_fit = _LEAST_PEAK <= seen.high / white <= 1 + overshoot
         if highlights_fit and seen.mostly_high / white <= 1 + overshoot / 3:
             return white
     return None
@@ -60,7 +60,9 @@ def expose(image: Tensor, op: Operator, units: Calibration, clamps: bool) -> tup
     if is_positive:
         is_computed = not _came_through_a_detector(op, units)
         for white in USUAL_WHITES:
-            fills_enough = span > _HALF * white or (is_computed and seen.high >= _DIM * white)
+            fills_enough = span > _LEAST_SPAN * white or (
+                is_computed and seen.high >= _LEAST_COMPUTED_PEAK * white
+            )
             if fills_enough and seen.high <= (1 + slack) * white:
                 return 0.0, white
     black = 0.0

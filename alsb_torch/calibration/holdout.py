@@ -19,7 +19,9 @@ PROBES = 3  # images of noise, over which each reading's response is summed
 _GOLDEN_SECTION = (5**0.5 - 1) / 2
 _BLUR = 7  # pixels: the side of the box that makes a probe smooth
 _DEAD = 1e-10  # of the strongest reading's energy: one with less measures nothing
-_FINE_SHARE = 0.6  # of the live readings may be held out: those that see least of a smooth image
+# Only this share of the live readings may be held out: those that see least of a smooth image. That
+# earns 1.3 dB with ``ScrambledCS`` and noise of 8 grey levels.
+_FINE_SHARE = 0.6
 
 Filter = Callable[[Tensor], Tensor]
 

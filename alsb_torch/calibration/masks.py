@@ -22,12 +22,12 @@ from .model import DenseModel, Regression
 from .noise_floor import LEAST_NOISE, likeliest_noise
 from .runs.evidence import rounding
 from .runs.search import RunSurvey
-from .sketch import BLIND, Sketch, root_mean_square
+from .sketch import LEAST_RESPONSE, Sketch, root_mean_square
 from .trials import NoiseTrials
 
 _BRIGHTNESS = 0  # the places of two free terms
 _OFFSET = 1
-_PLAIN = 3  # standard errors, from which an offset counts
+_OFFSET_EVIDENCE = 3  # standard errors, from which an offset counts
 _ENOUGH_BLOCKS = 8  # to try the noise on held-out readings; one large block would cost too much
 _TRIED_PIXELS = 160**2
 
@@ -58,7 +58,7 @@ class MaskReadings:
         steady = with_steady_lamp(to_double(y.detach()).cpu(), run.faults)
         self._y = steady[..., numbers] / sampling.gain
 
-        self._sees_level = root_mean_square(self._model.brightness) > BLIND
+        self._sees_level = root_mean_square(self._model.brightness) > LEAST_RESPONSE
         self._sees_offset = self._offset_is_visible()
         if offset is None:
             offset = sampling.gain * self._find_offset() if self._sees_offset else 0.0
@@ -142,7 +142,7 @@ class MaskReadings:
         unit_offset = torch.ones_like(flat)
         if self._sees_level:
             unit_offset = unit_offset - flat * flat.sum() / flat.square().sum()
-        return root_mean_square(unit_offset) > BLIND
+        return root_mean_square(unit_offset) > LEAST_RESPONSE
 
     def _find_offset(self) -> float:
         """Return the mean of the blocks' own offsets, in which the smooth blocks count most."""
@@ -157,4 +157,4 @@ class MaskReadings:
         offset = float(weights @ fit.amounts[_OFFSET] / weights.sum())
         evidence = offset**2 * float(weights.sum() / fit.uncertainty[_OFFSET, _OFFSET])
         # Like blocks are not independent, so each must give some evidence of its own.
-        return offset if evidence > _PLAIN**2 + len(weights) else 0.0
+        return offset if evidence > _OFFSET_EVIDENCE**2 + len(weights) else 0.0

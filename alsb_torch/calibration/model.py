@@ -18,7 +18,7 @@ from torch import Tensor
 
 from ..solvers.repair import drift_shapes
 
-_FREE = 1e-10  # the least precision of a free term's amount, as terms may be collinear
+_LEAST_PRECISION = 1e-10  # of a free term's amount, as terms may be collinear
 _PREDICTABLE = 0.3  # the most of a reading's variance that the others may leave open
 _ROUNDING = 1e-6  # of the largest variance: a smaller one stems from masks that repeat others
 
@@ -173,7 +173,7 @@ class DenseModel(Model):
         fit = self.regress(y, trusted, hypothesis)
         diagonal = 1 / hypothesis.noise + self._squared_vectors @ self._weights(hypothesis)
         diagonal = diagonal - ((fit.weighted_terms @ fit.uncertainty) * fit.weighted_terms).sum(1)
-        variances = 1 / diagonal.clamp(min=_FREE)
+        variances = 1 / diagonal.clamp(min=_LEAST_PRECISION)
         residuals = fit.weighted_rest * variances[:, None]
 
         first_indicator = len(fit.amounts) - int((~trusted).sum())
@@ -201,7 +201,7 @@ class DiagonalModel(Model):
         uncertainty = _inverse_with_free_terms(terms.T @ weighted_terms)
         residuals = y - terms @ (uncertainty @ (weighted_terms.T @ y))
         fit_variances = ((terms @ uncertainty) * terms).sum(1)
-        inflation = 1 / (1 - fit_variances / spectrum).clamp(min=_FREE)
+        inflation = 1 / (1 - fit_variances / spectrum).clamp(min=_LEAST_PRECISION)
         return Prediction(
             residuals=torch.where(trusted[:, None], residuals * inflation[:, None], residuals),
             variances=torch.where(trusted, spectrum * inflation, spectrum + fit_variances),
@@ -211,7 +211,7 @@ class DiagonalModel(Model):
 
 def _inverse_with_free_terms(precision: Tensor) -> Tensor:
     """Return the inverse of ``FᵀPF``, which stays finite if some terms are collinear or zero."""
-    scales = precision.diagonal().clamp(min=_FREE).rsqrt()
+    scales = precision.diagonal().clamp(min=_LEAST_PRECISION).rsqrt()
     scales = torch.outer(scales, scales)
     values, vectors = torch.linalg.eigh(precision * scales)
-    return (vectors / values.clamp(min=_FREE)) @ vectors.T * scales
+    return (vectors / values.clamp(min=_LEAST_PRECISION)) @ vectors.T * scales

@@ -14,8 +14,8 @@ from torch import Tensor
 from .model import DenseModel
 
 LEAST_NOISE = 0.5 / 255  # for images in [0, 1]; below it, the noise is taken to be none
-# The share of the eigenvectors that are used. Strong edges rule the coarsest, and with those a
-# single block loses 0.5 dB on average.
+# The share of the eigenvectors that are used, since strong edges rule the coarsest. That earns
+# 0.5 dB on a single block.
 _FINE_SHARE = 0.75
 # Texture passes for weak noise, so low levels are favoured: the prior of log(noise) rises with this
 # power of it, where a flat prior has 1. That earns 0.1 dB on a single block without noise.

@@ -15,9 +15,11 @@ from ..solvers.units import flat_response
 # The noise that a first estimate assumes, so that an ill-conditioned Φ cannot ruin it.
 ASSUMED_NOISE = 4 / 255
 _OFFSET_EVIDENCE = 25  # an offset counts if its pattern has so many readings' worth of roughness
-BLIND = 1e-4  # a response this much weaker than a typical one is rounding error
-_SURPLUS = 0.9  # with fewer independent readings than this share, the others can check them,
-_IMPOSSIBLE = 0.05  # if this share of an offset's energy shows there
+LEAST_RESPONSE = 1e-4  # a response this much weaker than a typical one is rounding error
+# Readings check each other if fewer than this share are independent. That shows an offset if no
+# image could give this share of its energy.
+_MOST_INDEPENDENT = 0.9
+_LEAST_INCONSISTENT = 0.05
 _SAMPLES = 2**18  # pixels that a statistic looks at, at most
 
 
@@ -64,7 +66,7 @@ def sketch(readings: Readings, offset: float | None, backend: Backend) -> Sketch
     sampling, y = readings
     rest = to_double(y) - (offset or 0.0)
     flat = flat_response(sampling, rest)
-    sees_level = root_mean_square(flat) > BLIND * sampling.gain
+    sees_level = root_mean_square(flat) > LEAST_RESPONSE * sampling.gain
 
     def without_level(values: Tensor) -> tuple[Tensor, float]:
         """Return readings less those of the flat image that fits them best, and its level."""
@@ -75,7 +77,7 @@ def sketch(readings: Readings, offset: float | None, backend: Backend) -> Sketch
     rest, level = without_level(rest)
     unit_offset, level_of_unit_offset = without_level(torch.ones_like(rest[:1]))
     strength = root_mean_square(unit_offset)
-    sees_offset = strength > BLIND
+    sees_offset = strength > LEAST_RESPONSE
     is_searching = offset is None and sees_offset
     rough_offset = float((rest * unit_offset).mean()) / strength**2 if is_searching else 0.0
     rest = rest - rough_offset * unit_offset
@@ -92,7 +94,7 @@ def sketch(readings: Readings, offset: float | None, backend: Backend) -> Sketch
     if is_searching:
         pattern = estimates[-sampling.channels :].repeat(len(y), 1, 1)
         fit = None
-        if projection.subrate * image.numel() < _SURPLUS * y.numel():
+        if projection.subrate * image.numel() < _MOST_INDEPENDENT * y.numel():
             fit = _least_inconsistent(Readings(sampling, batch), backend)
         if fit is None:
             fit = _smoothest(image, pattern)
@@ -159,8 +161,8 @@ def _least_inconsistent(readings: Readings, backend: Backend) -> _Fit | None:
     data = unexplained[:-1]
     pattern = unexplained[-1:]
     energy = float(pattern.square().mean())
-    if energy < _IMPOSSIBLE:
+    if energy < _LEAST_INCONSISTENT:
         return None
     amount = float((data * pattern).mean()) / energy
     left = float((data - amount * pattern).square().mean())
-    return _Fit(amount, energy / (left + BLIND**2))
+    return _Fit(amount, energy / (left + LEAST_RESPONSE**2))

@@ -18,7 +18,8 @@ from .holdout import HELD_OUT, Fold
 
 MOST_FOLDS = 3  # a small image is tried so often, each time with other readings held out
 _ENOUGH_HELD_OUT = 1100  # readings, to compare levels of noise
-_CHANCE = 0.28  # over the root of their number: by which two log mean squared errors differ anyway
+# Two log mean squared errors differ by chance by this, over the root of the number of readings.
+_SCATTER = 0.28
 
 # It need only rank the settings, so it is short and coarse.
 _SHORT_RECOVERY = Config(
@@ -56,7 +57,7 @@ class NoiseTrials:
         held_out = readings.y.numel() / HELD_OUT
         count = min(most_folds, math.ceil(_ENOUGH_HELD_OUT / held_out))
         self._folds = [Fold(readings, number) for number in range(count)]
-        self._chance = _CHANCE / min(count * held_out, _ENOUGH_HELD_OUT) ** 0.5
+        self._scatter = _SCATTER / min(count * held_out, _ENOUGH_HELD_OUT) ** 0.5
         self._least_error = 1e-6 * readings.sampling.gain
         self._errors: dict[float, float] = {}
 
@@ -81,7 +82,7 @@ class NoiseTrials:
         """
         scores = {}
         for level in levels:
-            scores[level] = 2 * math.log(self.error(level)) / self._chance
+            scores[level] = 2 * math.log(self.error(level)) / self._scatter
             if scores[level] > min(scores.values()) + 3:
                 break
         best = min(scores.values())

@@ -24,7 +24,8 @@ class WholeReadings:
     """Readings ``(batch, M)`` whose faults are taken out.
 
     Args:
-        offset: None is to be found, and is 0 unless it is plain to see. A snapshot has none.
+        offset: None is to be found, and is 0 unless it is plain to see. In a snapshot it is not
+            sought.
     """
 
     def __init__(self, readings: Readings, offset: float | None, backend: Backend) -> None:

@@ -20,7 +20,9 @@ _CLOSED = 1e-8  # of the mean energy of the masks: a pixel with less is not meas
 # A miss of more than so many times the noise pulls no harder (Huber's loss). A real camera's masks
 # are never exact, and behind a bright object their error would come out as speckle.
 _OUTLIER = 1.35
-_HOLE = 1e-3  # the weight of the next coarser estimate, which rules only where no mask opens
+_COARSE_WEIGHT = (
+    1e-3  # the weight of the next coarser estimate, which rules only where no mask opens
+)
 
 
 class SnapshotCS(WholeImage):
@@ -129,7 +131,7 @@ def _local_ratio(values: Tensor, weights: Tensor) -> Tensor:
     halved = (F.avg_pool2d(each, 2, ceil_mode=True) for each in (values, weights))
     coarse = _local_ratio(*halved).repeat_interleave(2, 1).repeat_interleave(2, 2)
     coarse = coarse[:, : values.shape[1], : values.shape[2]]
-    return (fine_values + _HOLE * coarse) / (fine_weights + _HOLE)
+    return (fine_values + _COARSE_WEIGHT * coarse) / (fine_weights + _COARSE_WEIGHT)
 
 
 def _measure(masks: Tensor, images: Tensor) -> Tensor:

@@ -10,8 +10,8 @@ from ..priors.texture import Texture, blur, detail_above_noise
 from ..runtime.precision import convert, to_double
 from .problem import Problem
 
-# The subrate that measuring all middle frequencies would be worth. With designed blocks at 10 % it
-# earns 0.05 dB over 1, and the probe earns 0.12 dB with ``ScrambledCS`` at 20 %.
+# The subrate that measuring all middle frequencies would be worth. It earns 0.05 dB with designed
+# blocks at 10 %.
 DETAIL_WORTH = 0.85
 
 # Levels of texture are root mean squares, for images in [0, 1].

@@ -18,7 +18,7 @@ from .repair import bind_run, repair
 from .stages import Stage
 from .units import Calibration, denormalise, normalise
 
-_ABSURD = 1e12  # times the range: float32 could not hold the squares of such values
+_MOST_OVERSHOOT = 1e12  # times the range: float32 could not hold the squares of such values
 
 
 class Inputs:
@@ -68,7 +68,10 @@ class Inputs:
         for readings, units in zip(parts, calibrations, strict=True):
             readings = repair(readings, units)
             peak = checks.finite("y", readings.y)
-            if peak - abs(units.offset) > _ABSURD * readings.sampling.gain * units.data_range:
+            if (
+                peak - abs(units.offset)
+                > _MOST_OVERSHOOT * readings.sampling.gain * units.data_range
+            ):
                 raise ValueError(f"y reaches {peak:g}, far beyond data_range {units.data_range:g}")
             normalised = normalise(readings, units)
             noise_std = units.noise_std / units.data_range

@@ -27,17 +27,17 @@ from ..signals.colour import JointColour
 from .data import DataTerm
 from .loops import Denoiser, Iterate, Loop
 
-_DAMPING = 0.8  # the share of the way to the next x that an iteration goes
+_DAMPING = 0.8  # the share of the way to the next x that an iteration goes; earns 0.04 dB
 _NUDGE = 0.1  # of σ: the size of the random step that measures the divergence
-_MOST_DIVERGENCE = 0.9
+_MOST_DIVERGENCE = 0.9  # both guard against a division by zero
 _LEAST_SIGMA = 0.5 / 255
-_PROBED_PIXELS = 2**13  # of each block, over all probes of δ,
-_MOST_PROBES = 32  # unless that takes more than so many
+_PROBED_PIXELS = 2**13  # of each block, over all probes of δ
+_MOST_PROBES = 32  # bounds their time with small blocks
 
 _MOST_SUBRATE = 0.7  # beyond it, c shows too little of the error
 # Random masks see coarse detail as well as any other, to within this factor. Where low frequencies
 # are measured directly, r would overshoot on them, and split Bregman gains up to 0.7 dB more.
-_EVEN = 1.5
+_MOST_BIAS = 1.5
 
 
 def share_of_fine_detail(data: DataTerm, like: Tensor) -> float:
@@ -48,12 +48,12 @@ def share_of_fine_detail(data: DataTerm, like: Tensor) -> float:
     return min(_relative_share(data, like, lambda noise: roughness(roughness(noise))), 1)
 
 
-def suits(data: DataTerm, like: Tensor) -> bool:
+def is_random_enough(data: DataTerm, like: Tensor) -> bool:
     """Tell whether the operator is random enough for message passing."""
     if data.projection.is_ill_conditioned or data.subrate >= _MOST_SUBRATE:
         return False
     coarse_share = _relative_share(data, like, lambda noise: blur(blur(noise)))
-    return 1 / _EVEN < coarse_share < _EVEN
+    return 1 / _MOST_BIAS < coarse_share < _MOST_BIAS
 
 
 @torch.no_grad()

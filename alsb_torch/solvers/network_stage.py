@@ -10,7 +10,7 @@ from ..operators.contract import local_window
 from ..priors.network import Network, NetworkPrior, NetworkSettings
 from ..signals.colour import JointColour
 from .loops import SplitBregman
-from .message_passing import MessagePassing, share_of_fine_detail, suits
+from .message_passing import MessagePassing, is_random_enough, share_of_fine_detail
 from .problem import Problem
 from .stages import Stage
 
@@ -33,7 +33,7 @@ _KEEP_OF_CLIPS = 0.85
 
 
 def network_stages(
-    problem: Problem, network: Network, *, sigma_map: bool, has_three: bool, moved: bool
+    problem: Problem, network: Network, *, sigma_map: bool, has_colours: bool, moved: bool
 ) -> list[Stage]:
     """Return split Bregman's stage, after one of message passing where that can work.
 
@@ -41,11 +41,11 @@ def network_stages(
 
     Args:
         sigma_map: whether the denoiser takes a σ for each pixel, which message passing needs.
-        has_three: whether the caller's images are ``(..., 3, H, W)``.
+        has_colours: whether the caller's images are ``(..., 3, H, W)``.
         moved: whether the recovery has fallen back to the CPU.
     """
     is_clip = problem.signal.frames > 1
-    colours = "apart" if has_three and len(problem.start) % 3 == 0 and not is_clip else "none"
+    colours = "apart" if has_colours and len(problem.start) % 3 == 0 and not is_clip else "none"
     if isinstance(problem.signal, JointColour):
         colours = "joint"
     iterations = _ITERATIONS_WITH_MAP if sigma_map else _ITERATIONS
@@ -64,7 +64,7 @@ def network_stages(
         momentum=0.0,
         average=0.8,
     )
-    if sigma_map and suits(problem.data, problem.start):
+    if sigma_map and is_random_enough(problem.data, problem.start):
         iterations -= _PASSING_ITERATIONS
         keep = _KEEP_OF_EACH
         loop = MessagePassing(block=local_window(problem.readings.sampling))

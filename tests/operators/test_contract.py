@@ -1,14 +1,17 @@
 """Every operator in ``operator_list.py`` against the one contract."""
 
+import ast
 import copy
 import pickle
+from graphlib import TopologicalSorter
+from importlib.util import resolve_name
 
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from operator_list import OPERATORS, each_grey_operator, each_operator, scene_for
-from support import photo, psnr, randn, short
+from support import ROOT, photo, psnr, randn, short
 from torch.autograd import gradcheck
 
 import alsb_torch as alsb
@@ -147,3 +150,16 @@ def test_it_behaves_like_other_modules(name):
     assert torch.equal(op(x.numpy()), y) and op.adjoint(y.numpy(), SIZE).shape == x.shape
     with pytest.raises(ValueError, match=r"y must .*shape"):
         op.adjoint(y[..., :-1], SIZE)
+
+
+def test_no_files_of_the_operators_import_each_other_even_for_a_type():
+    imports = {}
+    for path in (ROOT / "alsb_torch" / "operators").rglob("*.py"):
+        package = ".".join(path.relative_to(ROOT).parent.parts)
+        nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        imports[f"{package}.{path.stem}".removesuffix(".__init__")] = [
+            resolve_name("." * node.level + (node.module or ""), package)
+            for node in nodes
+            if isinstance(node, ast.ImportFrom)
+        ]
+    TopologicalSorter(imports).prepare()  # raises on a cycle

@@ -209,7 +209,7 @@ def test_fourier_names_kspace_for_a_complex_image_only(noise):
 
 @pytest.mark.parametrize(
     ("scale", "dtype"),
-    [(1e45, torch.complex128), (1e-45, torch.complex128), (1e-39, torch.complex64)],
+    [(1e45, torch.complex128), (1e-45, torch.complex128), (1e-41, torch.complex64)],
 )
 def test_the_maps_do_not_depend_on_the_scale(scale, dtype):
     y = alsb.KSpaceCS(MASK, coil_maps(4, SIZE))(HEAD).to(torch.complex128)

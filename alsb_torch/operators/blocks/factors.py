@@ -38,7 +38,7 @@ _ROWS = 512  # of Q are multiplied by the covariance at a time
 _SHAPES = 4  # of block are kept, which is the most that one image has
 # The factors of a Φ with up to so many entries are remembered from one call to the next. Those for
 # one shape of block then take up to 12 MB.
-SMALL = 600_000
+SMALL_MATRIX = 600_000
 
 
 def whiten(factor: Tensor, columns: Tensor, like: Tensor) -> Tensor:
@@ -171,7 +171,7 @@ def factors(masks: Tensor, noise_std: float, like: Tensor, backend: Backend) -> 
     earlier one would wait for that device.
     """
     are_plain = all(type(t) in (Tensor, nn.Parameter) and t.is_cpu for t in (masks, like))
-    if not are_plain or masks.numel() > SMALL or gradients.is_wanted(masks):
+    if not are_plain or masks.numel() > SMALL_MATRIX or gradients.is_wanted(masks):
         return Factors(masks, noise_std, like=like, backend=backend)
     return _remembered(
         _ByValue(masks.detach().clone()),

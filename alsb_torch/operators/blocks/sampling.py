@@ -12,7 +12,7 @@ from ...signals.colour import JOINT_COLOUR
 from ...signals.grey import GREY
 from ..contract import Projection, Readings, Sampling, Size, without
 from .channelwise import ChannelwiseProjection, rows_by_channel
-from .factors import SMALL
+from .factors import SMALL_MATRIX
 from .layout import from_blocks, join_colours, part_colours, to_blocks
 from .projection import BlockProjection
 
@@ -38,7 +38,7 @@ class BlockSampling(Sampling):
         self.channels = 3 if masks.ndim == 4 else 1
         self.signal = JOINT_COLOUR if self.channels == 3 else GREY
         # Colour masks mostly fall apart into three matrices, each with a ninth of the entries.
-        self.needs_threads = masks.numel() > self.channels**2 * SMALL
+        self.needs_threads = masks.numel() > self.channels**2 * SMALL_MATRIX
 
     @cached_property
     def gain(self) -> float:

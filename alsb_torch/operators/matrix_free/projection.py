@@ -15,10 +15,10 @@ _SMOOTHNESS = 0.02  # small enough to keep the fit, and large enough to fill gap
 _USUAL_SLOPE = 0.06  # the difference between neighbouring pixels, for images in [0, 1]
 START_STEPS = 16  # of conjugate gradients; each carries a value one pixel further into a gap
 
-# An operator whose projection takes more steps than this is ill-conditioned. Random masks take up
-# to so many, and lose 0.5 dB if they are treated as such.
+# An operator whose projection takes more steps than this is ill-conditioned. Random masks are not,
+# and would lose 0.5 dB as such. Several coils are, though they settle sooner; that earns 0.5 dB.
 _EASY_STEPS = 9
-_EASY_STEPS_OF_COILS = 2  # of complex images: several coils are ill-conditioned, but settle sooner
+_EASY_STEPS_OF_COILS = 2
 # From a good guess, a correction with the ridge λ takes ``_STEPS_AT_UNIT_RIDGE / √λ`` steps, since
 # the steps go by the root of the condition number. That earns 1.3 dB on a blur without noise.
 _STEPS_AT_UNIT_RIDGE = 0.4
@@ -87,8 +87,8 @@ class MatrixFreeProjection(Projection):
             rough = roughness(self._sampling.signal.weigh_roughness(images))
             return self._normal(images).add(rough, alpha=weight)
 
-        # Smoothness says nothing of the mean, which would converge last, so it is fitted first.
-        # A complex image has a phase, and its mean is no guess for the pixels that no coil sees.
+        # Smoothness says nothing of the mean, which would converge last, so it is fitted first. It
+        # fills wide holes. A complex image's mean is no guess for the pixels that no coil sees.
         flat = self._flat_fit()
         if self._sampling.signal.is_complex:
             flat = torch.zeros_like(flat)
