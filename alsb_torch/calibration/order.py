@@ -17,7 +17,6 @@ _UNKNOWN = 1e3  # the variance of a brightness or an offset, next to a pixel's
 # The model is tried with white noise of these levels added, or fine texture would favour the
 # roughest shape.
 _WHITE_LEVELS = (0.015, 0.05, 0.15)
-_PADDING = 0.25  # what a pixel of padding that is not zero counts, next to a step at a seam
 
 
 def surprise(y: Tensor, masks: Tensor) -> float:
@@ -59,13 +58,14 @@ def block_pictures(y: Tensor, masks: Tensor) -> Tensor:
 def seams(blocks: Tensor, size: tuple[int, int]) -> float:
     """Return how badly ``(channels, rows, cols, h, w)`` blocks join up to an image of this size.
 
-    That is the sum of the steps across their edges, and of what lies in the padding.
+    That is the sum of the steps across their edges, and of what lies in the padding, which must be
+    zero.
     """
     down = blocks[:, 1:, :, 0] - blocks[:, :-1, :, -1]
     across = blocks[:, :, 1:, :, 0] - blocks[:, :, :-1, :, -1]
     image = from_blocks(blocks.flatten(-2), *blocks.shape[-2:])
     padding = image[:, size[0] :].abs().sum() + image[:, :, size[1] :].abs().sum()
-    return float(down.abs().sum() + across.abs().sum() + _PADDING * padding)
+    return float(down.abs().sum() + across.abs().sum() + padding)
 
 
 def variation(blocks: Tensor) -> float:

@@ -21,7 +21,7 @@ from ..operators.noise import white_noise
 _BASELINE_WINDOW = 65  # readings, whose median is taken for the offset and the drift
 _RANDOM_PIXELS = 2**20  # of the randomised pictures of each kind, in all
 _DRAWS = (3, 16)  # and the least and the most of those pictures
-_LEAST_CHANCE = 0.005  # of a roughness; a few draws may agree better than that by luck
+_LEAST_CHANCE = 0.005  # of a roughness, which divides; a few draws may agree by luck
 _STANDARD_DEVIATIONS = 3  # by which a picture must be smoother than chance
 
 

@@ -33,7 +33,10 @@ def make_operator(hints: Hints, limits: Limits, note: Note) -> Operator:
         return make_masked_operator(read_mask(hints, limits, note), hints)
     if hints.operator == "hadamard":
         return make_hadamard_operator(hints, limits, note)
-    return _make_scrambled_operator(hints, limits)
+    size = hints.required_size()
+    limits.image(size)
+    subrate = hints.subrate or _DEFAULT_SUBRATE
+    return ScrambledCS(size, subrate, seed=hints.seed, channels=3 if hints.joint_colour else 1)
 
 
 def make_block_operator(hints: Hints, limits: Limits, note: Note) -> BlockCS:
@@ -115,18 +118,6 @@ def make_hadamard_operator(hints: Hints, limits: Limits, note: Note) -> Hadamard
     with open_operator_file(path, hints, limits=limits, note=note) as file:
         rows = file.load(file.only("list of rows"), limits.samples).squeeze()
     return HadamardCS(size, subrate=hints.subrate, ordering=torch.from_numpy(rows))
-
-
-def _make_scrambled_operator(hints: Hints, limits: Limits) -> ScrambledCS:
-    """Return the scrambled operator of the hints' size, subrate and seed."""
-    size = hints.required_size()
-    limits.image(size)
-    return ScrambledCS(
-        size,
-        subrate=hints.subrate or _DEFAULT_SUBRATE,
-        seed=hints.seed,
-        channels=3 if hints.joint_colour else 1,
-    )
 
 
 @contextlib.contextmanager

@@ -149,5 +149,6 @@ def _symmetric_spectra(coefficients: Array, places: Array, size: Size) -> tuple[
     counts = np.zeros(size)
     np.add.at(counts, (rows, columns), 1)
     sums = np.zeros((len(coefficients), *size), complex)
-    np.add.at(sums, (slice(None), rows, columns), both_coefficients)
+    for spectrum, values in zip(sums, both_coefficients, strict=True):
+        np.add.at(spectrum, (rows, columns), values)
     return sums / np.maximum(counts, 1), counts > 0

@@ -14,9 +14,7 @@ from ...formats.guards import Note
 from ...operators.hadamard import HadamardCS
 from ...solvers.repair import SHORTEST_RUN, paired
 
-# One ordering is plainly better than another if its coherence is higher by this share of its own,
-_PLAIN_SHARE = 0.15
-_PLAIN_CHANCES = 2  # and by so many times what chance gives
+_PLAIN_CHANCES = 2  # times what chance gives, by which a plainly better coherence is higher
 _LATEST_START = 12  # readings that may come before the first pattern's
 # Above so many pixels, trying every ordering takes seconds, so a given one that works is trusted.
 _LARGE_PICTURE = 512**2
@@ -107,9 +105,8 @@ def _score(y: Array, op: HadamardCS) -> Smoothness:
 
 
 def _is_plainly_better(score: Smoothness, other: Smoothness) -> bool:
-    """Tell whether a coherence exceeds another by a good share, and beyond chance."""
-    margin = max(_PLAIN_SHARE * score.coherence, _PLAIN_CHANCES * score.chance)
-    return score.coherence > other.coherence + margin
+    """Tell whether a coherence exceeds another beyond chance."""
+    return score.coherence > other.coherence + _PLAIN_CHANCES * score.chance
 
 
 def _has_same_patterns(op: HadamardCS, other: HadamardCS) -> bool:

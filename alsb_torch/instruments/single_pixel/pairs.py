@@ -20,9 +20,10 @@ from ...formats.guards import Limits, Note, describe
 from ..hints import Hints
 from .axes import PhiAxes, Shape, list_phi_axes
 
-# With masks, y⁺ and y⁻ are opposed if the correlation of their signs is below this,
+# With masks, y⁺ and y⁻ are opposed if the correlation of their signs is so many standard errors
+# below zero. Blocks share their masks, so that error is too small for many, and a bound is needed.
+_STANDARD_ERRORS = 4
 _OPPOSED_CORRELATION = -0.2
-_STANDARD_ERRORS = 4  # and so many standard errors below zero
 _EXPLAINED_NATS = 0.1  # a reading, by which a picture makes readings likelier than chance does
 _BLANK_SHARE = 0.4  # of what the differences show; sums that show less hold no picture
 # With Hadamard patterns, a picture shows in so many of the strongest readings.

@@ -17,6 +17,7 @@ from .arrangements import Arrangement
 from .axes import PhiAxes, YAxes, oriented
 
 # One shape of mask rules out another only if it is better by this much, in nats a reading.
+# Among those that are closer, convention is the better guide.
 _SHAPE_MARGIN = 0.02
 # One order rules out another only if its seams are weaker by so many pixels' worth of seam, and by
 # at least this share. Otherwise, with few blocks, chance would overrule the file type's convention.
@@ -24,6 +25,7 @@ _SEAM_MARGIN_PIXELS = 25
 _SEAM_MARGIN_SHARE = 0.02
 # The seams of a picture and of its transpose are equal but for rounding, of at most this share.
 _SEAM_ROUNDING = 1e-4
+
 
 # How the arrays are folded to masks and blocks: what arrangements share if they differ only by
 # transposing the blocks or the grid.
@@ -43,7 +45,7 @@ def best_arrangements(y: Array, phi: Array, candidates: list[Arrangement]) -> li
     if len(candidates) == 1 or (len(groups) == 1 and not has_seams):
         return candidates
 
-    pictures = {}
+    pictures: dict[Arrangement, Tensor] = {}
     costs = dict.fromkeys(groups, 0.0)
     for folding, group in groups.items():
         phi_axes, y_axes, mask_shape = folding
@@ -79,7 +81,8 @@ def _in_place(blocks: Tensor, arrangement: Arrangement) -> Tensor:
 def _with_weakest_seams(seams: dict[Arrangement, float]) -> list[Arrangement]:
     """Keep the arrangements whose blocks join up about as well as the best one's.
 
-    The most usual comes first if it is kept, and then those with the very weakest seams.
+    The most usual comes first if it is kept, and then those with the very weakest seams, which a
+    note of doubt offers.
     """
     most_usual = next(iter(seams))
     rows, columns = most_usual.grid

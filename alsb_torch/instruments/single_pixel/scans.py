@@ -11,7 +11,7 @@ from ..acquisition import Acquisition
 from ..hints import Hints
 from ..operators import read_mask
 from ..selection import select_scan, select_y
-from .series import holds_frames
+from .series import as_planes, holds_frames
 
 _SHORTEST_SIDE = 8  # pixels; in smaller arrays, zeros may coincide by chance
 
@@ -32,7 +32,7 @@ def find_scan(file: ArrayFile, hints: Hints, limits: Limits) -> Acquisition | No
     is_taken = mask != 0
     if is_taken.all() or not is_taken.any() or np.ptp(mask[is_taken]) > 0:
         return None
-    y = _as_planes(file.load(y_name, limits.samples, nan_as_zero=True), mask.shape)
+    y = as_planes(file.load(y_name, limits.samples, nan_as_zero=True), mask.shape)
     if y is None or y[:, ~is_taken].any() or not y.any():
         return None
     limits.image(mask.shape)
@@ -64,7 +64,7 @@ def infer_scan(file: ArrayFile, hints: Hints, limits: Limits) -> Acquisition:
         raise ValueError(f"y ({describe(y.shape)}) is not one picture; give its --mask FILE")
     is_taken = PixelCS(torch.from_numpy(mask)).mask.numpy()
 
-    planes = _as_planes(y, is_taken.shape)
+    planes = as_planes(y, is_taken.shape)
     if planes is None and y.size in y.shape and y.size == is_taken.sum():
         planes = np.zeros((1, *is_taken.shape), y.dtype)
         if file.is_matlab:
@@ -77,17 +77,6 @@ def infer_scan(file: ArrayFile, hints: Hints, limits: Limits) -> Acquisition:
             f"{describe(is_taken.shape)}, or list its {is_taken.sum()} pixels"
         )
     return _acquisition(planes, is_taken, hints=hints, note=file.note)
-
-
-def _as_planes(y: Array, size: tuple[int, ...]) -> Array | None:
-    """Return ``(H, W)``, ``(n, H, W)`` or ``(H, W, n)`` as ``(n, H, W)``; None for other shapes."""
-    if y.shape == size:
-        return y[None]
-    if y.ndim == 3 and y.shape[1:] == size:
-        return y
-    if y.ndim == 3 and y.shape[:2] == size:
-        return np.ascontiguousarray(np.moveaxis(y, -1, 0))
-    return None
 
 
 def _acquisition(y: Array, is_taken: Array, *, hints: Hints, note: Note) -> Acquisition:

@@ -13,7 +13,7 @@ from ...formats.arrays import Array
 from ...formats.guards import Note, describe
 from ...solvers.repair import SHORTEST_RUN, is_nearly
 from ..hints import Hints
-from .axes import list_phi_axes, list_y_axes
+from .axes import Shape, list_phi_axes, list_y_axes
 
 ALIKE = 0.5  # the least resemblance of one scene's series: halfway from unrelated to equal
 _MOST_SIGNALS = 8  # in an instrument's table; one with more columns is a matrix
@@ -33,6 +33,15 @@ def split_frames(y: Array, count: int) -> Array:
         if y.shape[axis] == count:
             return np.ascontiguousarray(np.moveaxis(y, axis, 0))
     raise ValueError(f"y ({describe(y.shape)}) does not divide into --frames {count}")
+
+
+def as_planes(y: Array, size: Shape) -> Array | None:
+    """Return ``(H, W)``, ``(n, H, W)`` or ``(H, W, n)`` as ``(n, H, W)``; None for other shapes."""
+    if y.ndim <= 3 and y.shape[-2:] == size:
+        return y.reshape(-1, *size)
+    if y.ndim == 3 and y.shape[:2] == size:
+        return np.ascontiguousarray(np.moveaxis(y, -1, 0))
+    return None
 
 
 def holds_frames(count: int, hints: Hints, note: Note, columns: Sequence[str] = ()) -> bool:

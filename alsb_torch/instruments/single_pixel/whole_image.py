@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from ...formats.arrays import ArrayFile
-from ...formats.guards import Limits, Note, ignore
+from ...formats.guards import Limits, Note, describe, ignore
 from ...names import ORDERINGS
 from ...operators.contract import Operator, budget
 from ...solvers.repair import is_nearly
@@ -22,7 +22,7 @@ from .fringes import infer_from_fringes
 from .lists import infer_lists
 from .ordering import settle_ordering
 from .scans import infer_scan
-from .series import holds_frames
+from .series import as_planes, holds_frames
 from .walsh_table import infer_from_table, may_be_walsh_table
 
 BLOCK_HINTS = ("phi_layout", "y_layout", "block_shape", "pixel_order", "block_order")
@@ -56,13 +56,14 @@ def _infer_fourier(file: ArrayFile, y_name: str, hints: Hints, limits: Limits) -
         )
 
     op = make_masked_operator(mask, hints)
-    if y.ndim == 3 and y.shape[:2] == op.size and y.shape[1:] != op.size:
-        y = np.moveaxis(y, -1, 0)
-    if y.ndim != 3:
-        y = y[None]
-    has_frames = holds_frames(len(y), hints, file.note)
-    spectra = torch.from_numpy(np.ascontiguousarray(y))
-    return Acquisition(spectra, op, op.size, has_frames=has_frames)
+    spectra = as_planes(y, op.size)
+    if spectra is None:
+        raise ValueError(
+            f"y is {describe(y.shape)}, but must be complex spectra of the mask's shape, "
+            f"{describe(op.size)}"
+        )
+    has_frames = holds_frames(len(spectra), hints, file.note)
+    return Acquisition(torch.from_numpy(spectra), op, op.size, has_frames=has_frames)
 
 
 def _infer_from_lists(file: ArrayFile, y_name: str, hints: Hints, limits: Limits) -> Acquisition:
