@@ -4,19 +4,21 @@
 >>> import alsb_torch as alsb
 >>> image = torch.linspace(0, 1, 40).expand(40, 40)
 >>> op = alsb.BlockCS.gaussian(subrate=0.3)
->>> result = alsb.recover(op(image), op, size=(40, 40), preset="fast")
->>> bool(alsb.metrics.psnr(result, image) > 40)
+>>> result = alsb.solve(op(image), op, size=(40, 40), preset="fast")
+>>> bool(alsb.metrics.psnr(result.image, image) > 40)
 True
 """
 
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from .config import PRESETS, Config
+from .config import PRESETS, Config, Schedule
 
 if TYPE_CHECKING:
     from . import metrics
     from .evaluation.comparison import evaluate
+    from .instruments.acquisition import Acquisition
+    from .loading import load
     from .operators.blocks import BlockCS
     from .operators.fourier import FourierCS
     from .operators.hadamard import HadamardCS
@@ -25,9 +27,13 @@ if TYPE_CHECKING:
     from .operators.pixels import PixelCS
     from .operators.scrambled import ScrambledCS
     from .operators.snapshot import SnapshotCS
+    from .presets import preset
+    from .priors.contract import Prior
     from .progress import Progress
     from .recovery import ALSB, calibrate, recover
+    from .solvers.stages import Stage
     from .solvers.units import Calibration
+    from .solving import Result, solve
     from .sparse.codes import Codes
     from .sparse.ksvd import ksvd
     from .sparse.omp import omp
@@ -36,6 +42,7 @@ __version__ = "0.2.0"
 __all__ = [
     "ALSB",
     "PRESETS",
+    "Acquisition",
     "BlockCS",
     "Calibration",
     "Codes",
@@ -45,20 +52,28 @@ __all__ = [
     "KSpaceCS",
     "LinearCS",
     "PixelCS",
+    "Prior",
     "Progress",
+    "Result",
+    "Schedule",
     "ScrambledCS",
     "SnapshotCS",
+    "Stage",
     "calibrate",
     "evaluate",
     "ksvd",
+    "load",
     "metrics",
     "omp",
+    "preset",
     "recover",
+    "solve",
 ]
 
 # Names load on first use, so that `alsb --help` does not wait for torch.
 _HOMES = {
     "ALSB": "recovery",
+    "Acquisition": "instruments.acquisition",
     "BlockCS": "operators.blocks",
     "Calibration": "solvers.units",
     "Codes": "sparse.codes",
@@ -67,14 +82,20 @@ _HOMES = {
     "KSpaceCS": "operators.kspace",
     "LinearCS": "operators.linear",
     "PixelCS": "operators.pixels",
+    "Prior": "priors.contract",
     "Progress": "progress",
+    "Result": "solving",
     "ScrambledCS": "operators.scrambled",
     "SnapshotCS": "operators.snapshot",
+    "Stage": "solvers.stages",
     "calibrate": "recovery",
     "evaluate": "evaluation.comparison",
     "ksvd": "sparse.ksvd",
+    "load": "loading",
     "omp": "sparse.omp",
+    "preset": "presets",
     "recover": "recovery",
+    "solve": "solving",
 }
 _MODULES = ("baselines", "datasets", "deepinv", "metrics")
 

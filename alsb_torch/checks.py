@@ -7,11 +7,10 @@ Its error names both. Torch is imported only by the checks of tensors, so that t
 
 import math
 import numbers
-import sys
-import warnings
 from collections.abc import Collection
-from types import FrameType
 from typing import TYPE_CHECKING, Any
+
+from .notes import warn
 
 if TYPE_CHECKING:
     import numpy as np
@@ -166,19 +165,3 @@ def channels_first(name: str, images: "Tensor") -> None:
             f"{width}x{last_axis} pixels. If the last axis is colour, move it first: "
             f"{name}.movedim(-1, -3), or np.moveaxis({name}, -1, -3)"
         )
-
-
-def warn(message: str) -> None:
-    """Issue a warning that points at the user's line: the nearest caller outside us and torch."""
-    frame = sys._getframe()
-    stacklevel = 1
-    while frame.f_back and _package_of(frame) in ("alsb_torch", "torch"):
-        frame = frame.f_back
-        stacklevel += 1
-    warnings.warn(message, stacklevel=stacklevel)
-
-
-def _package_of(frame: FrameType) -> str:
-    """Return the top-level package whose code runs in ``frame``."""
-    module = frame.f_globals.get("__name__", "")
-    return module.partition(".")[0]

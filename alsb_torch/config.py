@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, fields, replace
 from types import MappingProxyType
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from . import checks
 
@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from torch import Tensor
 
 DICTIONARIES = ("adaptive", "dct")
+FAMILIES = ("picture", "kspace", "video")
 SOLVERS = ("bregman", "ist")
 STARTS = ("linear", "mh", "zero")
 U_STEPS = ("exact", "gradient")
@@ -62,7 +63,7 @@ class Schedule:
         vars(self).update(switched_off | state)
 
     def __post_init__(self) -> None:
-        checks.integer("iterations", self.iterations, 1)
+        checks.integer("iterations", self.iterations, 0 if getattr(self, "stages", ()) else 1)
         if not isinstance(self.sigma, tuple) or len(self.sigma) != 2:
             raise ValueError(f"sigma must be a tuple (first, last), got {self.sigma!r}")
         for level in self.sigma:
@@ -96,7 +97,8 @@ class Groups(Schedule):
         scales: pairs of a patch size and the patches in a group. The iterations take them in turn.
             Two more numbers give a patch's frames in a clip, and the stride of the references.
         growth: the last of several sizes is multiplied by ``(0.25 / subrate) ** growth``.
-        guests: for each member, so many patches of a shrunken copy help to find the basis.
+        guests: the number of cross-scale patches for each member of a group. They are its nearest
+            patches in a shrunken copy of the image, help to find its basis, and are not put back.
         radius: how far from its reference patch a member may lie, or in a clip from the match in
             the neighbouring frame.
         rematch: how many times a scale uses one matching.
@@ -167,10 +169,9 @@ class Config(Schedule):
             less than its middle.
         blend: whether the prior's input joins that average, at weight ``25.5 / σ``.
         groups: the settings of a second stage, with the group prior, which only ``best`` has.
-
-    >>> from dataclasses import replace
-    >>> replace(PRESETS["fast"], stride=4).stride
-    4
+        stages: further ``Stage``s, with priors of your own. With these, ``iterations`` may be 0.
+        made_for: the family of signals that the settings suit: ``"picture"``, ``"kspace"`` or
+            ``"video"``. They give a warning with any other.
     """
 
     solver: str = "bregman"
@@ -192,6 +193,8 @@ class Config(Schedule):
     weighted: bool = True
     blend: bool = False
     groups: Groups | None = None
+    stages: tuple[Any, ...] = ()
+    made_for: str = "picture"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -202,6 +205,10 @@ class Config(Schedule):
             raise TypeError(
                 f"groups must be None or like PRESETS['best'].groups, got {self.groups!r}"
             )
+        checks.choice("made_for", self.made_for, FAMILIES)
+        if not isinstance(self.stages, tuple | list):
+            raise TypeError(f"stages must be a list of Stage, got {self.stages!r}")
+        object.__setattr__(self, "stages", tuple(self.stages))
         checks.number("mu", self.mu)
         checks.number("coarse", self.coarse, high=1)
         if self.patch_size is not None:
@@ -242,7 +249,14 @@ class Config(Schedule):
         return isinstance(self.dictionary, str) and self.dictionary == "adaptive"
 
 
-PRESETS = MappingProxyType(
+def _named(presets: dict[str, Config]) -> "MappingProxyType[str, Config]":
+    """Give each preset its ``name``. That is no field, so ``replace`` does not hand it on."""
+    for name, config in presets.items():
+        object.__setattr__(config, "name", name)
+    return MappingProxyType(presets)
+
+
+PRESETS = _named(
     {
         "fast": Config(
             iterations=18, sigma=(23.0, 12.0), relaxation=1.45, average=0.5, coarse=0.3, atoms=256
@@ -330,8 +344,12 @@ _FEWEST_CLIP_GROUPS = replace(
     _CLIP_GROUPS, iterations=6, sigma=(16.0, 7.0), scales=((8, 16, 2, 8),), rematch=3
 )
 
+# A real camera's masks are grey, and much alike from frame to frame. The dictionary then takes
+# longer to tell the frames apart, and without that their pattern stays in the picture.
+FOR_GREY_MASKS: dict[str, Any] = {"iterations": 36, "sigma": (50.0, 8.0), "momentum": 0.6}
+
 # Each family of signals, and the presets that differ for it.
-_FAMILIES: dict[str, dict[str, Config]] = {
+FAMILY_PRESETS: dict[str, dict[str, Config]] = {
     "picture": {},
     "video": {
         # Longer codes earn 0.1 to 0.4 dB here, on small clips of two to four frames.
@@ -345,17 +363,3 @@ _FAMILIES: dict[str, dict[str, Config]] = {
         "best": replace(_SCAN, groups=_SCAN_GROUPS),
     },
 }
-
-
-def resolve(preset: "str | Config", family: str = "picture") -> Config:
-    """Return the settings that a preset stands for, with a signal of this family.
-
-    A value of ``PRESETS`` stands for the same as its name. Other settings are taken as they are.
-    """
-    if not isinstance(preset, Config):
-        preset = PRESETS[checks.choice("preset", preset, PRESETS)]
-    if isinstance(preset.dictionary, str):  # a tensor is no preset's, and cannot be compared
-        for name, own_settings in _FAMILIES[family].items():
-            if preset == PRESETS[name]:
-                return own_settings
-    return preset

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from . import checks
-from .config import Config, resolve
+from .config import PRESETS, Config
 from .kernels.choice import choose
 from .operators.blocks import BlockCS
 from .operators.blocks.layout import assemble, cuts, part_colours
@@ -126,7 +126,8 @@ class ALSBReconstructor(Reconstructor):
 
     def __init__(self, preset: str | Config = "balanced", **options: Any) -> None:
         super().__init__()
-        self.config = resolve(preset)
+        is_name = not isinstance(preset, Config)
+        self.config = PRESETS[checks.choice("preset", preset, PRESETS)] if is_name else preset
         self.options = options
 
     @opaque

@@ -7,4 +7,5 @@ BASELINES = ("dwt", "tv", "mh", "cos")
 OPERATORS = ("blocks", "designed", "scrambled", "hadamard", "fourier", "pixels", "snapshot")
 PLACES = ("middle", "corner")  # of k-space's zero frequency, and of its image's origin
 ORDERINGS = ("natural", "sequency", "walsh", "zigzag", "cake", "scrambled")
+FIGURE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg")
 ORDERS = ("row", "column")  # in which a block is flattened

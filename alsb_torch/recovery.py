@@ -14,9 +14,10 @@ from . import checks, kernels
 from .baselines.multihypothesis import predict_and_refine
 from .calibration.clamping import safe_bounds
 from .calibration.detector import PLAIN_DETECTOR, Known, survey
-from .config import Config, resolve
+from .config import PRESETS, Config
 from .kernels.choice import REFERENCE, choose
 from .operators.contract import Operator, require_operator
+from .presets import resolve
 from .priors.network import Network
 from .progress import Callback, Progress, Reporter
 from .runtime.compiling import opaque
@@ -81,7 +82,7 @@ def recover(
     _check_options(callback, grad_steps)
     given = _given_units(data_range, noise_std, calibration)
     inputs = Inputs(y, op, size, any_count=given.surplus != 0)
-    config = resolve(preset, inputs.readings.sampling.family)
+    config = resolve(preset, op)
     _check_denoiser(denoiser, sigma_map)
     if denoiser is not None and inputs.readings.sampling.signal.is_complex:
         raise ValueError("denoiser is for real pictures, but this recovery is of complex ones")
@@ -270,7 +271,8 @@ class ALSB(nn.Module):
         sigma_map: bool = False,
     ) -> None:
         super().__init__()
-        resolve(preset)  # an unknown name is refused here, and not at the first call
+        if not isinstance(preset, Config):  # an unknown name is refused before the first call
+            checks.choice("preset", preset, PRESETS)
         self.op = require_operator(op)
         self.preset = preset
         known = _known(data_range, noise_std)

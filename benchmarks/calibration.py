@@ -14,11 +14,11 @@ from typing import Any
 import scipy.io
 import torch
 from common import mirror_to, print_sections, read_grey
+from timing import best_times
 from torch import Tensor
 
 import alsb_torch as alsb
 from alsb_torch.evaluation.tables import markdown
-from alsb_torch.evaluation.timing import best_times
 from alsb_torch.formats.guards import Limits
 from alsb_torch.instruments.pictures.images import read_image, sample_photograph
 from alsb_torch.operators.blocks import factors

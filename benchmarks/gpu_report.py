@@ -14,11 +14,11 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
+import scenes
 import torch
 from common import ROOT
 
 from alsb_torch import PRESETS
-from alsb_torch.evaluation import scenes
 from alsb_torch.evaluation.device_table import Job, table_rows
 from alsb_torch.evaluation.tables import markdown
 from alsb_torch.formats.atomic import check_writable, write_text

@@ -19,11 +19,11 @@ from typing import NamedTuple
 from unittest import mock
 
 import numpy as np
+import scenes
 import torch
 from common import ROOT
 
 from alsb_torch import cli
-from alsb_torch.evaluation import scenes
 from alsb_torch.evaluation.tables import markdown
 from alsb_torch.progress import Progress, Reporter
 from alsb_torch.runtime import devices

@@ -14,11 +14,11 @@ from typing import Any
 import numpy as np
 import torch
 from common import Bench
+from timing import best_times
 from torch import Tensor
 
 import alsb_torch as alsb
 from alsb_torch.evaluation.tables import markdown
-from alsb_torch.evaluation.timing import best_times
 from alsb_torch.runtime import devices
 from alsb_torch.sparse.dictionaries import overcomplete_dct
 

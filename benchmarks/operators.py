@@ -8,12 +8,12 @@ from statistics import fmean
 
 import torch
 from common import print_sections, radial_mask, read_grey
+from timing import best_times
 from torch import Tensor
 
 import alsb_torch as alsb
 from alsb_torch.datasets import Set11
 from alsb_torch.evaluation.tables import markdown
-from alsb_torch.evaluation.timing import best_times
 from alsb_torch.formats.guards import Limits
 from alsb_torch.instruments.pictures.images import read_image
 from alsb_torch.operators.contract import Operator

@@ -16,9 +16,9 @@ import alsb_torch as alsb
 from alsb_torch import datasets
 from alsb_torch.cli.parts import options
 from alsb_torch.evaluation import protocol
-from alsb_torch.evaluation.methods import Method
 from alsb_torch.evaluation.store import Store
 from alsb_torch.evaluation.tables import markdown
+from alsb_torch.methods import Method
 from alsb_torch.runtime import devices
 
 PRESETS = ("fast", "balanced", "best")

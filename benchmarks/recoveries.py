@@ -5,13 +5,13 @@ from statistics import fmean
 from typing import NamedTuple
 
 from common import Bench
+from timing import recovery_job
 
+from alsb_torch import plots
 from alsb_torch.config import PRESETS
-from alsb_torch.evaluation import plots
-from alsb_torch.evaluation.methods import Method
 from alsb_torch.evaluation.protocol import warm_up
 from alsb_torch.evaluation.tables import markdown
-from alsb_torch.evaluation.timing import recovery_job
+from alsb_torch.methods import Method
 from alsb_torch.metrics import psnr
 from alsb_torch.names import BASELINES
 

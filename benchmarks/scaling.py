@@ -9,9 +9,9 @@ from statistics import fmean
 
 import torch
 from common import Bench, mirror_to
+from timing import best_times, recovery_job
 
 from alsb_torch.evaluation.tables import markdown
-from alsb_torch.evaluation.timing import best_times, recovery_job
 
 CPU = torch.device("cpu")
 

@@ -18,6 +18,7 @@ from common import Bench, print_sections, read_grey
 from alsb_torch import PRESETS
 from alsb_torch.cli.parts import options
 from alsb_torch.datasets import PaperImages
+from alsb_torch.instruments import values
 from alsb_torch.runtime import devices
 from alsb_torch.runtime.versions import versions
 
@@ -42,7 +43,7 @@ def parse_arguments() -> argparse.Namespace:
     add = parser.add_argument
     add("--data", type=Path, help="holds paper/; by default it is downloaded to data/")
     add("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS), help="the sections to run")
-    add("--rounds", type=options.count, default=5, help="repeats; default: %(default)s")
+    add("--rounds", type=values.count, default=5, help="repeats; default: %(default)s")
     add(
         "--against",
         default="3a88203",

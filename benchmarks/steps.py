@@ -6,9 +6,9 @@ from typing import Any
 from unittest import mock
 
 from common import Bench
+from timing import recovery_job
 
 from alsb_torch.evaluation.tables import markdown
-from alsb_torch.evaluation.timing import recovery_job
 from alsb_torch.kernels.choice import Backend
 from alsb_torch.operators.blocks.projection import BlockProjection
 from alsb_torch.priors.dictionary import DictionaryPrior

@@ -19,9 +19,6 @@ from torch import Tensor
 
 import alsb_torch as alsb
 from alsb_torch.evaluation.tables import markdown
-from alsb_torch.formats.guards import Limits, ignore
-from alsb_torch.instruments.hints import Hints
-from alsb_torch.instruments.video.shots import read_shots
 
 SCENES = ("traffic", "runner", "park")
 PRESETS = ("fast", "balanced", "best")
@@ -33,8 +30,8 @@ METHODS: dict[str, Callable[..., Tensor]] = {
 
 def read_scene(args: argparse.Namespace, name: str) -> tuple[alsb.SnapshotCS, Tensor]:
     """Return a scene's operator, and its true clips ``(shots, T, H, W)`` in [0, 1]."""
-    shots = read_shots(args.data / "video" / f"{name}.mat", Hints(), Limits(), ignore)
-    assert shots.truth is not None
+    shots = alsb.load(args.data / "video" / f"{name}.mat")
+    assert shots.truth is not None and isinstance(shots.op, alsb.SnapshotCS)
     return shots.op, shots.truth.unflatten(0, (-1, shots.op.channels)) / 255
 
 

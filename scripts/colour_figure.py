@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 import alsb_torch as alsb
-from alsb_torch.evaluation import plots
+from alsb_torch import plots
 from alsb_torch.formats.guards import Limits
 from alsb_torch.instruments.pictures.images import read_image, sample_photograph
 

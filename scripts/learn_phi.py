@@ -17,8 +17,9 @@ from tqdm import trange
 
 import alsb_torch as alsb
 from alsb_torch.cli.parts import batch, console, options
-from alsb_torch.formats.atomic import atomic_write, check_writable
+from alsb_torch.formats.atomic import atomic_write, check_writable, protecting
 from alsb_torch.formats.guards import Limits
+from alsb_torch.instruments import values
 from alsb_torch.instruments.pictures.images import IMAGE_SUFFIXES, read_image
 from alsb_torch.runtime import devices
 
@@ -104,11 +105,11 @@ def parse_arguments() -> argparse.Namespace:
     add = parser.add_argument
     add("--train", type=Path, metavar="FOLDER", help="the images to learn from")
     add("--test", type=Path, metavar="FOLDER", help="the images to score on")
-    add("--subrate", type=options.subrate, default=0.1, help="default: %(default)s")
-    add("--block-size", type=options.count, default=32, help="default: %(default)s")
-    add("--steps", type=options.count, default=200, help="default: %(default)s")
-    add("--batch", type=options.count, default=8, help="crops a step; default: %(default)s")
-    add("--crop", type=options.count, default=64, help="a crop's side; default: %(default)s")
+    add("--subrate", type=values.subrate, default=0.1, help="default: %(default)s")
+    add("--block-size", type=values.count, default=32, help="default: %(default)s")
+    add("--steps", type=values.count, default=200, help="default: %(default)s")
+    add("--batch", type=values.count, default=8, help="crops a step; default: %(default)s")
+    add("--crop", type=values.count, default=64, help="a crop's side; default: %(default)s")
     add("-o", "--output", type=Path, default=Path("learned_phi.npy"), help="default: %(default)s")
     options.add_device(parser)
     return parser.parse_args()
@@ -117,7 +118,10 @@ def parse_arguments() -> argparse.Namespace:
 def main() -> None:
     """Train from the Gaussian matrix, save the result, and print both matrices' scores."""
     args = parse_arguments()
-    check_writable(args.output)
+    folders = [folder for folder in (args.train, args.test) if folder]
+    images = [path for folder in folders for path in folder.glob("*")]
+    with protecting(path for path in images if path.suffix.lower() in IMAGE_SUFFIXES):
+        check_writable(args.output)
     device = devices.find(args.device)
     training = read_folder(args.train) if args.train else read_photographs(TRAINING_PHOTOGRAPHS)
     testing = read_folder(args.test) if args.test else read_photographs(TEST_PHOTOGRAPHS)

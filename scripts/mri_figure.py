@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 import alsb_torch as alsb
-from alsb_torch.evaluation import plots
+from alsb_torch import plots
 from alsb_torch.metrics.magnitude import magnitude_psnr, root_sum_of_squares
 
 

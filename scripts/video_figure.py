@@ -44,7 +44,7 @@ def main() -> None:
         alsb.baselines.tv(shot, op),
         alsb.recover(shot, op, preset="best"),
     ]
-    write_clip(args.output, Picture(torch.cat(panels, 2).numpy(), 1.0, 8), print, black=0.0)
+    write_clip(args.output, Picture(torch.cat(panels, 2).numpy(), 1.0, 8), black=0.0)
 
 
 if __name__ == "__main__":

@@ -10,10 +10,8 @@ import torch
 from support import ROOT, photo, psnr, randn, short
 
 import alsb_torch as alsb
-from alsb_torch import recovery
-from alsb_torch.config import Groups, Schedule
+from alsb_torch.config import Groups
 from alsb_torch.operators.whole import WholeImage
-from alsb_torch.priors.contract import Prior
 from alsb_torch.priors.dictionary import DictionaryPrior
 from alsb_torch.priors.groups import GroupPrior
 from alsb_torch.priors.texture import blur
@@ -67,18 +65,21 @@ def test_a_preset_is_a_list_of_stages():
     assert isinstance(only.loop, IterativeShrinkage)
 
 
-class Blur(Prior):
+class Blur(alsb.Prior):
     def __call__(self, planes, sigma):
         return blur(planes)
 
 
-def test_a_new_prior_is_one_more_stage(monkeypatch):
-    stage = Stage(Blur, SplitBregman(), Schedule(iterations=4))
+@pytest.mark.parametrize("iterations", [0, 8])
+def test_a_users_prior_is_one_more_stage(iterations):
     x, op, seen = photo(), alsb.BlockCS.gaussian(0.3), []
-    monkeypatch.setattr(recovery, "list_stages", lambda config: [stage, *list_stages(config)])
-    result = alsb.recover(op(x), op, preset=short(iterations=8), callback=seen.append)
-    assert [step.iteration for step in seen] == list(range(1, 13)) and seen[0].iterations == 12
-    assert psnr(result, x) > psnr(seen[3].image, x) + 1
+    stage = alsb.Stage(Blur, schedule=alsb.Schedule(iterations=4))
+    config = alsb.preset("fast", op, iterations=iterations, stages=[stage])
+    result = alsb.solve(op(x), op, preset=config, callback=seen.append)
+    assert [step.iteration for step in seen] == list(range(1, iterations + 5))
+    assert result.config.stages == (stage,) and psnr(result.image, x) > 20
+    if iterations:  # a blur only spoils what the dictionary has found
+        assert psnr(result.image, x) < psnr(seen[iterations - 1].image, x) - 1
 
 
 @dataclass(frozen=True)

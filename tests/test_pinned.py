@@ -5,11 +5,13 @@ makes the pursuit choose other atoms, and moves such a mean by a few hundredths 
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
 import torch
-from support import portrait, psnr, randn
+from scanner import coil_maps, head, lines, scan
+from support import moving_photo, portrait, psnr, randn
 
 import alsb_torch as alsb
 
@@ -78,6 +80,52 @@ def test_each_preset_with_noise(preset):
 
 def test_the_paper_preset():
     assert score("blocks", "paper", count=3) == pinned(PINNED_PAPER)
+
+
+def score_of_scans(step, noise_std, preset):
+    op = alsb.KSpaceCS(lines(SIZE, step=step), coil_maps(4, SIZE))
+    heads = torch.stack([head(SIZE, top, left) for top, left in CORNERS[:4]])
+    y = scan(heads, noise=noise_std) * op.mask
+    return psnr(alsb.recover(y, op, preset=preset(op), noise_std=noise_std), heads)
+
+
+def score_of_clips(masks, preset):
+    op = alsb.SnapshotCS(masks)
+    clips = torch.stack([moving_photo(len(masks), op.size, *corner) for corner in CORNERS[:4]])
+    return psnr(alsb.recover(op(clips), op, preset=preset(op)), clips)
+
+
+# The harder scene of each pair depends most on the first stage, and the easier on the second.
+SIGNALS = {
+    "sparse scans": partial(score_of_scans, 4, 0.01),
+    "noisy scans": partial(score_of_scans, 2, 0.03),
+    "eight frames": partial(score_of_clips, randn(8, 40, 40) > 0),
+    "four frames": partial(score_of_clips, randn(4, 48, 48) > 0),
+    "grey masks": partial(score_of_clips, 0.5 + 0.15 * randn(8, 40, 40).clamp(-3, 3)),
+}
+PINNED_SIGNALS = {
+    "sparse scans": {"fast": 26.73, "balanced": 26.27, "best": 30.41},
+    "noisy scans": {"fast": 26.93, "balanced": 27.24, "best": 27.76},
+    "eight frames": {"fast": 24.57, "balanced": 29.95, "best": 32.16},
+    "four frames": {"fast": 27.02, "balanced": 29.85, "best": 30.16},
+    "grey masks": {"fast": 17.95},
+}
+
+
+@pytest.mark.parametrize(
+    ("signal", "name"), [(signal, name) for signal in SIGNALS for name in PINNED_SIGNALS[signal]]
+)
+def test_the_presets_for_mri_and_video(signal, name):
+    assert SIGNALS[signal](lambda op: name) == pinned(PINNED_SIGNALS[signal][name])
+
+
+@pytest.mark.parametrize("signal", ["sparse scans", "eight frames"])
+def test_those_pins_notice_a_wrong_sigma(signal):
+    def broken(op):
+        first, last = alsb.preset("fast", op).sigma
+        return alsb.preset("fast", op, sigma=(10 * first, 10 * last))
+
+    assert SIGNALS[signal](broken) != pinned(PINNED_SIGNALS[signal]["fast"])
 
 
 BEST = alsb.PRESETS["best"]

@@ -9,6 +9,7 @@ import dataclasses
 import gzip
 import importlib
 import inspect
+import itertools
 import json
 import operator
 import pickle
@@ -16,7 +17,8 @@ import pickle
 import numpy as np
 import pytest
 import torch
-from support import ROOT, SHARED, needs_data, photo, psnr, read_grey, short
+from PIL import Image
+from support import ROOT, SHARED, dct, needs_data, photo, psnr, read_grey, short
 
 import alsb_torch as alsb
 from alsb_torch.cli import build_parser
@@ -72,6 +74,83 @@ def test_every_flag_and_setting_remains(release):
         assert set(flags) <= set(commands.choices[name]._option_string_actions), name
     settings = {field.name for field in dataclasses.fields(alsb.PRESETS["best"].groups)}
     assert set(before["groups"]) <= settings
+
+
+# The flags of `recover` that change how an image is sampled or recovered, each over its range.
+RANGES = {
+    "--stride": range(1, 9),
+    "--iterations": (1, 2, 3),
+    "--dictionary": ("adaptive", "dct", "atoms.npy"),
+    "--solver": ("bregman", "ist"),
+    "--start": ("linear", "mh", "zero"),
+    "--u-step": ("exact", "gradient"),
+    "--backend": ("auto", "torch", "numba"),
+    "--device": ("auto", "cpu", "cuda", "cuda:7", "mps"),
+    "--subrate": (0.001, 0.5, 1),
+    "--block-size": (1, 5, 33),
+    "--seed": (0, 2**32 - 1),
+    "--order": ("row", "column"),
+    "--operator": ("blocks", "designed", "scrambled", "hadamard"),
+    "--noise-std": (0, "10/255", 0.9, "auto"),
+    "--data-range": (255, 1000, "auto"),
+    "--offset": (0, -0.01),
+    "--polarity": ("positive", "negative"),
+    "--black": (-1, 0.5),
+    "--lag": (0,),
+    "--leave-out": ("none",),
+    "--drift": (0,),
+    "--format": ("png", "tif", "npy"),
+    "--max-megapixels": (0.001, 1e6),
+    "--max-phi": (1, 1e6),
+    # These describe other inputs. An image passes them over.
+    "--size": ("1x1",),
+    "--y-name": ("y",),
+    "--y-layout": ("rows", "columns"),
+    "--column": ("1",),
+    "--pairs": ("alternating", "halves", "none"),
+    "--channels": (1, 3),
+    "--frames": (1, 9),
+    "--block-shape": ("2x3",),
+    "--pixel-order": ("row", "column"),
+    "--block-order": ("row", "column"),
+    "--phi-name": ("A",),
+    "--phi-layout": ("first", "last"),
+    "--decimal": ("point", "comma"),
+}
+SETTINGS = ("--stride", "--dictionary", "--solver", "--start", "--u-step")
+
+
+@pytest.mark.parametrize("flag", RANGES)
+def test_every_released_flag_works_over_its_range(flag, alsb_command):
+    Image.fromarray((255 * photo(16, 16)).byte().numpy()).save("p.png")
+    np.save("atoms.npy", dct().numpy())
+    presets = ("fast", "balanced", "best", "paper") if flag in SETTINGS else ("fast",)
+    for preset, value in itertools.product(presets, RANGES[flag]):
+        small = () if flag in ("--block-size", "--operator") else ("--block-size", 8)
+        done = alsb_command(
+            "recover", "p.png", "--preset", preset, "--iterations", 1, *small, flag, value
+        )
+        assert done.status == 0 and "PSNR" in done.out, (preset, value, done.err)
+
+
+@each_release
+def test_that_covers_every_released_flag_with_a_range(release):
+    files = {"--figure", "--mask", "--maps", "--output", "--phi", "--reference"}
+    tested_elsewhere = {
+        "--preset",
+        "--method",
+        "--ordering",
+        "--coil-axis",
+        "--centre",
+        "--center",
+        "--origin",
+    }
+    (commands,) = (a for a in build_parser()._actions if isinstance(a, argparse._SubParsersAction))
+    actions = commands.choices["recover"]._option_string_actions
+    with_value = {
+        flag for flag in interface(release)["flags"]["recover"] if actions[flag].nargs != 0
+    }
+    assert with_value - files - tested_elsewhere <= set(RANGES)
 
 
 @each_release

@@ -48,7 +48,7 @@ def _baseline(name: str, method: Solver, for_video: Solver | None = None) -> Cal
     ) -> Tensor:
         units = stated_calibration(data_range, noise_std, calibration)
         inputs = Inputs(y, op, size, any_count=units.surplus != 0)
-        solve = for_video if inputs.readings.sampling.family == "video" else method
+        solve = for_video if op.signal.family == "video" else method
         if solve is None:
             raise ValueError(f"{name} does not take video; use tv, which is GAP-TV there, or ALSB")
 

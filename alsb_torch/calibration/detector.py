@@ -41,7 +41,7 @@ class Known:
     surplus: int | None = None
     left_out: tuple[int, ...] | None = None
     drift: int | None = None
-    checks: bool = False  # whether to find ``Survey.explained`` even if no fault is sought
+    seeks_explained: bool = False  # whether to find ``Survey.explained`` even with no fault sought
     most_noise: float = math.inf  # a bound on the noise that is found
 
 
@@ -108,7 +108,9 @@ def _survey_real(
     """Calibrate the readings of real images."""
     seeks_picture = None in (known.white, known.offset, known.sign)
     has_masks = readings.sampling.masks is not None
-    needs_model = known.checks or (has_masks and (seeks_picture or known.noise_std is None))
+    needs_model = known.seeks_explained or (
+        has_masks and (seeks_picture or known.noise_std is None)
+    )
     run = survey_run(readings, Faults(known.lag, known.left_out, known.drift), needs_model)
 
     source: MaskReadings | WholeReadings

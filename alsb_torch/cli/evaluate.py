@@ -1,16 +1,20 @@
 """Score methods on folders of images under a standard protocol."""
 
 import argparse
+from collections.abc import Callable
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..config import PRESETS
-from .parts import batch, console, method_flags, operator_flags, options
+from ..formats.atomic import check_writable, make_folder, protecting
+from ..instruments import values
+from ..instruments.options import flag
+from ..notes import warn
+from .parts import batch, console, method_flags, options
 
 if TYPE_CHECKING:
-    from ..evaluation.comparison import Case
-    from ..evaluation.methods import Method
+    from ..evaluation.cases import Case
     from ..evaluation.store import Result
 
 
@@ -30,13 +34,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the fixed 33x33 matrices of deep CS (default), or the paper's seed-0 32x32 ones",
     )
     add("--phi", type=Path, metavar="DIR", help="the folder of phi_0_25_1089.mat and the like")
-    operator_flags.add_choice_of_operator(parser)
     add("--mask", type=Path, metavar="DIR", help="of fourier or pixels: has mask_20.mat and so on")
     add(
         "--subrates",
         nargs="+",
-        type=options.subrate,
-        default=[0.1, 0.25],
+        type=values.subrate,
         metavar="R",
         help="default: 0.1 0.25",
     )
@@ -49,26 +51,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="default: results/",
     )
     add("--json", action="store_true", help="print one JSON object for each image and subrate")
-    add("--noise-std", type=options.noise_level, default=0.0, metavar="S", help="such as 10/255")
-    add("--seed", type=options.seed, default=0, help="of that noise; default: 0")
+    add("--noise-std", type=values.noise_level, default=0.0, metavar="S", help="such as 10/255")
+    add("--seed", type=values.seed, default=0, help="of that noise; default: 0")
     add("--save-images", action="store_true", help="write the results, and draw them side by side")
     add(
         "--methods",
         nargs="+",
-        type=options.method_name,
+        type=values.method_name,
         metavar="NAME",
         help="several presets, baselines, or your own as package.module:function",
     )
     add(
         "--denoiser",
         nargs="+",
-        type=options.code_name,
+        type=values.code_name,
         metavar="NAME",
         help="package.module:function; each preset is scored with it too",
     )
     add("--sigma-map", action="store_true", help="the denoiser takes a map of sigma")
     method_flags.add_arguments(parser)
-    options.add_limits(parser)
+    options.add(parser, "operator", "joint_colour", "ordering")
 
 
 def run(args: argparse.Namespace) -> int:
@@ -77,11 +79,10 @@ def run(args: argparse.Namespace) -> int:
     Under ``torchrun`` the processes share the jobs, and the first writes and prints the results.
     """
     from ..evaluation import comparison, distributed, outputs
+    from ..evaluation.cases import ImageCases, clip_cases
     from ..evaluation.protocol import OUTPUTS
     from ..evaluation.store import Store
-    from ..formats.atomic import check_writable, make_folder
     from ..instruments.pictures.images import IMAGE_SUFFIXES
-    from .parts.cases import ImageCases, clip_cases
 
     rank, local_rank = distributed.ranks()
     is_video = args.operator == "snapshot" or _holds_only_matlab_files(args.folders[0])
@@ -89,14 +90,23 @@ def run(args: argparse.Namespace) -> int:
     folders = _by_name(args.folders)
     suffixes = (".mat", ".npz", ".h5") if is_video else IMAGE_SUFFIXES
     paths = {name: batch.list_folder(folder, suffixes) for name, folder in folders.items()}
-    make_cases = partial(clip_cases, args) if is_video else ImageCases(args)
+    given = options.given(args)
+    make_cases: Callable[..., list[Case]] = partial(clip_cases, given)
+    if is_video:
+        for name in ("protocol", "phi", "mask", "subrates", "joint_colour", "ordering"):
+            if getattr(args, name) is not None:
+                warn(f"{flag(name)} does not apply to snapshots, which have their own masks")
+    else:
+        make_cases = ImageCases(given, args.subrates or [0.1, 0.25])
     cases = [case for name in folders for case in make_cases(name, paths[name])]
     if not cases:
         raise ValueError("no file has true frames to score against")
-    methods = method_flags.methods(args, local_rank, family="video" if is_video else "picture")
+    methods = method_flags.methods(args, local_rank)
     make_folder(args.output)
-    for name in (*OUTPUTS, *outputs.TABLES):
-        check_writable(args.output / name)
+    inputs = [*chain(*paths.values()), *given.files, *method_flags.files(args)]
+    with protecting(inputs):
+        for name in (*OUTPUTS, *outputs.TABLES):
+            check_writable(args.output / name)
 
     def tell(label: str, case: "Case", outcome: "Result | Exception") -> None:
         by_method = f" by {label}" if len(methods) > 1 else ""
@@ -117,8 +127,8 @@ def run(args: argparse.Namespace) -> int:
     rows = comparison.compare(methods, cases, shared, Store(args.output / ".cache"), tell)
     scored = [row for row in rows if "error" not in row]
     if rank == 0 and scored:
-        settings = {label: _settings(args, protocol, label, methods[label]) for label in methods}
-        outputs.write_all(args.output, rows, settings, truths=comparison.truths_of(cases))
+        with protecting(inputs):
+            outputs.write_all(args.output, rows, methods, _settings(args, protocol), cases)
         _print(args, rows)
     return 0 if len(scored) == len(rows) else 1
 
@@ -150,33 +160,27 @@ def _protocol(args: argparse.Namespace) -> str:
         raise ValueError("--joint-colour does not apply to --protocol ista-net, which is grey")
 
     choice = f"--operator {protocol}" if args.operator else f"--protocol {protocol}"
-    for flag, folder, needed_by in (
+    for option, folder, needed_by in (
         ("--phi", args.phi, ("ista-net",)),
         ("--mask", args.mask, ("fourier", "pixels")),
     ):
         if folder is None and protocol in needed_by:
-            raise ValueError(f"{choice} needs {flag} DIR, the folder of its matrices")
+            raise ValueError(f"{choice} needs {option} DIR, the folder of its matrices")
         if folder is not None and protocol not in needed_by:
-            raise ValueError(f"{flag} does not apply to {choice}")
+            raise ValueError(f"{option} does not apply to {choice}")
     return protocol
 
 
-def _settings(
-    args: argparse.Namespace, protocol: str, label: str, method: "Method"
-) -> dict[str, Any]:
-    """Return what the tables record about one method's run."""
-    settings: dict[str, Any] = {"protocol": protocol, "method": method.name}
+def _settings(args: argparse.Namespace, protocol: str) -> dict[str, Any]:
+    """Return what the tables record of the protocol."""
+    settings: dict[str, Any] = {"protocol": protocol}
     if args.joint_colour:
         settings["joint_colour"] = True
     if args.operator == "hadamard":
         settings["ordering"] = args.ordering or "zigzag"
     if args.noise_std:
-        settings["noise_std"] = args.noise_std
-        settings["seed"] = args.seed
-    preset, _, _ = label.partition("+")
-    if preset in PRESETS:
-        settings["preset"] = preset
-    return settings | method.settings()
+        settings |= {"noise_std": args.noise_std, "seed": args.seed}
+    return settings
 
 
 def _print(args: argparse.Namespace, rows: list["Result"]) -> None:
@@ -188,7 +192,7 @@ def _print(args: argparse.Namespace, rows: list["Result"]) -> None:
         names = {} if outputs.is_single(rows) else {"method": method, "dataset": dataset}
         if args.json:
             for row in own_rows:
-                console.print_json(names | outputs.without_names(row))
+                console.print_json(names | outputs.plain(row))
             continue
         title = f"{method} on {dataset}, " if names else ""
         folder = outputs.results_folder(args.output, rows, dataset, method)

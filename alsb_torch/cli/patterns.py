@@ -1,20 +1,18 @@
 """Write Hadamard patterns for a projector, in the order in which to show them."""
 
 import argparse
+from dataclasses import replace
 from pathlib import Path
 
+from ..formats.atomic import protecting
 from ..formats.guards import describe
-from ..names import ORDERINGS
-from .parts import console, operator_flags, options
+from ..notes import warn
+from .parts import console, options
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add this command's arguments."""
     add = parser.add_argument
-    add("--size", type=options.size, required=True, metavar="HxW", help="powers of two")
-    add("--ordering", metavar="NAME", help=f"{', '.join(ORDERINGS)} or a file; default: zigzag")
-    add("--subrate", type=options.subrate, metavar="R", help="in (0, 1]; default: 0.3")
-    add("--seed", type=options.seed, default=0, help="of the scrambled ordering; default: 0")
     add("--complements", action="store_true", help="follow each pattern with its complement")
     add(
         "-o",
@@ -24,8 +22,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="OUT",
         help="a .npy file, or a folder for images; default: patterns/",
     )
-    add("--format", default="png", choices=("png", "bmp"), help="in a folder; default: png")
-    options.add_limits(parser)
+    add("--format", choices=("png", "bmp"), help="in a folder; default: png")
+    options.add(parser, "size", "ordering", "subrate", "seed")
 
 
 def run(args: argparse.Namespace) -> int:
@@ -33,8 +31,12 @@ def run(args: argparse.Namespace) -> int:
     from ..instruments.operators import make_hadamard_operator
     from ..instruments.single_pixel.patterns import write_patterns
 
-    op = make_hadamard_operator(operator_flags.hints(args), options.limits(args), console.say)
-    count = write_patterns(args.output, op, complements=args.complements, image_format=args.format)
+    given = replace(options.given(args), operator="hadamard")
+    op = make_hadamard_operator(given, given.limits, console.say)
+    if args.format and args.output.suffix.lower() == ".npy":
+        warn("--format does not apply, as the name of -o gives the format")
+    with protecting(given.files):
+        count = write_patterns(args.output, op, args.complements, image_format=args.format or "png")
 
     flags = f"--ordering {args.ordering or 'zigzag'} --size {describe(args.size)}"
     if args.seed != 0:

@@ -3,56 +3,48 @@
 import argparse
 from pathlib import Path
 
-from ..formats.guards import FileError, describe
-from .parts import batch, console, operator_flags, options
+from ..formats.guards import describe
+from ..instruments.options import SAMPLING
+from ..notes import recording
+from .parts import batch, console, options
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add this command's arguments."""
     parser.add_argument("inputs", nargs="+", type=Path, metavar="IMAGE", help="files or folders")
     batch.add_arguments(parser, default_output="NAME.npz, or measurements/")
-    operator_flags.add_sampling_group(parser, allows_auto=False)
-    parser.add_argument(
-        "--frames", type=options.count, metavar="T", help="in each shot of snapshot; default: 8"
-    )
-    options.add_limits(parser)
+    options.add(parser, groups=[SAMPLING])
 
 
 def run(args: argparse.Namespace) -> int:
-    """Write a measurement file for every input."""
-    from ..instruments.measurements import write_measurement_file
+    """Write a measurement file for every input; or for snapshots one, with all as its frames."""
     from ..instruments.pictures.images import IMAGE_SUFFIXES
-    from .parts.sampler import Sampler
+    from ..instruments.pictures.sampling import sample_image
+    from ..instruments.video.clips import sample_clip
 
-    files = batch.Batch(args.inputs, (*IMAGE_SUFFIXES, ".npy"), operator_flags.operator_files(args))
-    if args.operator == "snapshot":
-        return _sample_clip(args, files)
-    if args.frames is not None:
+    given = options.given(args)
+    if "auto" in (given.noise_std, given.data_range):
+        raise ValueError("auto is for a recovery to find; sampling needs a number")
+    files = batch.Batch(args.inputs, (*IMAGE_SUFFIXES, ".npy"), given.files)
+    frames = files.inputs
+    default = f"{args.inputs[0].resolve().stem}.npz"
+    if given.operator == "snapshot":
+        files.inputs = args.inputs[:1] if frames else []
+        outputs = {args.inputs[0]: Path(args.output or default)}
+    elif given.frames is not None:
         raise ValueError("--frames is for --operator snapshot")
-    default = "measurements" if files.is_many else f"{args.inputs[0].stem}.npz"
-    outputs = files.outputs(args.output or default, ".npz", [".npz"])
-    sampler = Sampler(args)
+    else:
+        default = "measurements" if files.is_many else f"{args.inputs[0].stem}.npz"
+        outputs = files.outputs(args.output or default, ".npz", [".npz"])
 
     def sample_file(source: Path) -> None:
-        contents, _ = sampler.sample(source)
-        write_measurement_file(outputs[source], contents)
-        summary = f"{describe(contents.size)} at subrate {contents.op.subrate:.3g}"
+        if not files.claim(source, [outputs[source]], args.skip_existing):
+            return
+        with recording(console.notes_on(source)):
+            is_clip = given.operator == "snapshot"
+            data = sample_clip(frames, given) if is_clip else sample_image(source, given)
+        data.save(outputs[source])
+        summary = f"{describe(data.size)} at subrate {data.op.subrate:.3g}"
         print(f"{source}: {summary} -> {outputs[source]}", flush=True)
 
-    return files.run(sample_file, [outputs], args.skip_existing)
-
-
-def _sample_clip(args: argparse.Namespace, files: batch.Batch) -> int:
-    """Write one measurement file, with the shots of all the inputs as frames."""
-    from ..instruments.measurements import write_measurement_file
-    from .parts.sampler import Sampler
-
-    source = args.inputs[0]
-    output = Path(args.output or f"{source.resolve().stem}.npz")
-    if output.suffix.lower() != ".npz":
-        raise FileError(output, "the shots go into one file, whose name must end in .npz")
-    if files.inputs and files.claim(source, [output], args.skip_existing):
-        contents = Sampler(args).sample_clip(files.inputs, console.notes_on(source))
-        write_measurement_file(output, contents)
-        print(f"{source}: shots of {describe(contents.y.shape)} -> {output}", flush=True)
-    return 0 if files.inputs else 1
+    return files.run(sample_file)

@@ -6,35 +6,25 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .. import checks
 from ..config import PRESETS, Config
-from ..formats.guards import Limits, cause_of, ignore
-from ..instruments.pictures.images import IMAGE_SUFFIXES, read_image
+from ..formats.atomic import protecting
+from ..formats.guards import Limits, cause_of
+from ..instruments.pictures.images import IMAGE_SUFFIXES
+from ..methods import Method
 from ..names import BASELINES
+from ..notes import warn
 from ..operators.contract import Operator, Size, require_operator
 from ..runtime import devices
 from . import distributed, outputs
-from . import protocol as evaluation
-from .methods import Method
+from .cases import Case, read_truth
+from .protocol import score, warm_up
 from .store import Result, Store, fingerprint, source_digest
-
-
-class Case(NamedTuple):
-    """One image of one data set, at one subrate.
-
-    Attributes:
-        load: returns the operator, and the true image in [0, 1].
-    """
-
-    dataset: str
-    image: str
-    subrate: float
-    load: Callable[[], tuple[Operator, Tensor]]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,35 +54,37 @@ class Scorer:
     def row(self, label: str, method: Method, case: Case) -> Result:
         """Return the row of one recovery."""
         op, image = case.load()
+        config = method.config_for(op)
 
         def recover_and_score() -> Result:
             if label not in self._warm and method.function is None:
-                evaluation.warm_up(method)
+                warm_up(method)
                 self._warm.add(label)
             return self._score(method, op, image, keep=self._protocol.keeps_images)
 
         if self._store is None:
             scores = recover_and_score()
         else:
-            own = (method.name, method.config, method.device.type, method.backend, method.sigma_map)
+            own = (method.name, config, method.device.type, method.backend, method.sigma_map)
             measured = op if op.kind else op(image)
             key = (own, self._identity(label, method, case), self._protocol, measured, image)
             scores = self._store.get(key, recover_and_score)
-        return {"image": case.image, "subrate": case.subrate, **scores}
+        return {"image": case.image, "subrate": case.subrate, **scores, "config": config}
 
     def _score(self, method: Method, op: Operator, image: Tensor, keep: bool) -> Result:
         noise_std = self._protocol.noise_std
         seed = self._protocol.seed
-        return evaluation.score(method, op, image, noise_std=noise_std, seed=seed, keep_image=keep)
+        return score(method, op, image, noise_std=noise_std, seed=seed, keep_image=keep)
 
     def _identity(self, label: str, method: Method, case: Case) -> str:
-        """Return a digest of a user's method or denoiser: of its source, and of what it does.
+        """Return a digest of a user's code in a method: of its source, and of what it does.
 
         Weights may come from anywhere, so the first case at each subrate is recovered anew in every
         run. If that gives other pixels, or fails, nothing that is stored is used.
         """
-        code = method.function or method.denoiser
-        if code is None:
+        priors = [stage.prior for stage in getattr(method.preset, "stages", ())]
+        code = [each for each in (method.function, method.denoiser, *priors) if each is not None]
+        if not code:
             return ""
         if (label, case.subrate) not in self._identities:
             first = next(each for each in self._cases if each.subrate == case.subrate)
@@ -100,7 +92,7 @@ class Scorer:
                 behaviour = fingerprint(self._score(method, *first.load(), keep=True)["pixels"])
             except Exception:  # the first case's own row reports it
                 behaviour = secrets.token_hex()
-            self._identities[label, case.subrate] = source_digest(code) + behaviour
+            self._identities[label, case.subrate] = "".join(map(source_digest, code)) + behaviour
         return self._identities[label, case.subrate]
 
 
@@ -178,42 +170,37 @@ def evaluate(
     if not isinstance(methods, Mapping):
         methods = {getattr(each, "__name__", each): each for each in methods}
     chosen = {str(label): _as_method(each, where) for label, each in methods.items()}
-    cases = _cases(datasets, [operators] if isinstance(operators, Operator) else list(operators))
+    if not isinstance(datasets, Mapping):
+        is_folder = isinstance(datasets, str | os.PathLike)
+        datasets = {Path(datasets).resolve().name if is_folder else "images": datasets}
+    images = {str(name): _images(dataset) for name, dataset in datasets.items()}
+    cases = _cases(images, [operators] if isinstance(operators, Operator) else list(operators))
 
     def warn_of_failure(label: str, case: Case, outcome: Result | Exception) -> None:
         if isinstance(outcome, Exception):
-            checks.warn(f"{label} failed on {case.image}: {cause_of(outcome)}")
+            warn(f"{label} failed on {case.image}: {cause_of(outcome)}")
 
     store = None if output is None else Store(Path(output, ".cache"))
     rows = compare(chosen, cases, protocol, store, tell=warn_of_failure)
     if output is not None and distributed.ranks()[0] == 0:
         noise = {"noise_std": noise_std, "seed": seed} if noise_std else {}
-        settings = {label: {**method.settings(), **noise} for label, method in chosen.items()}
-        outputs.write_all(Path(output), rows, settings, truths=truths_of(cases))
-    return [{key: row[key] for key in row if key != "pixels"} for row in rows]
-
-
-def truths_of(cases: Sequence[Case]) -> Callable[[Result], Tensor]:
-    """Return the function that gives a row's true image."""
-    by_name = {(case.dataset, case.image): case for case in cases}
-    return lambda row: by_name[row["dataset"], row["image"]].load()[1]
+        given = [each for named in images.values() for each in named.values()]
+        with protecting(each for each in given if isinstance(each, Path)):
+            outputs.write_all(Path(output), rows, chosen, noise, cases)
+    return [{key: row[key] for key in row if key not in ("pixels", "config")} for row in rows]
 
 
 def _as_method(method: Any, device: torch.device) -> Method:
     """Return the method that a name, a ``Config`` or a function stands for."""
     if isinstance(method, Config):
-        return Method("alsb", method, device)
+        return Method("alsb", device, method)
     if callable(method):
         return Method.of_function(method, device)
     return Method.named(checks.choice("a method", method, (*PRESETS, *BASELINES)), device)
 
 
-def _cases(datasets: Any, operators: Sequence[Any]) -> list[Case]:
-    """Return the cases of every image with every operator."""
-    if not isinstance(datasets, Mapping):
-        is_folder = isinstance(datasets, str | os.PathLike)
-        datasets = {Path(datasets).resolve().name if is_folder else "images": datasets}
-    images = {str(name): _images(dataset) for name, dataset in datasets.items()}
+def _cases(images: dict[str, dict[str, Any]], operators: Sequence[Any]) -> list[Case]:
+    """Return the cases of every data set's images with every operator."""
     first_image, *_ = (image for named in images.values() for image in named.values())
     cases = []
     subrates = []
@@ -247,8 +234,7 @@ def _images(dataset: Any) -> dict[str, Any]:
 def _load(make: Any, image: Any) -> tuple[Operator, Tensor]:
     """Return an image as a tensor, with its operator. Of a file that is the luma, unless joint."""
     if isinstance(image, Path):
-        picture = read_image(image, Limits(), ignore, gray=not getattr(make, "joint", False))
-        image = torch.from_numpy(picture.pixels) / picture.data_range
+        image = read_truth(image, Limits(), in_colour=getattr(make, "joint", False))
     image = checks.tensor("an image", image, "..., H, W").cpu()
     if image.ndim == 3 and len(image) == 1:
         image = image[0]

@@ -11,13 +11,41 @@ from torch import Tensor
 
 from .. import baselines
 from ..config import PRESETS
+from ..formats.guards import Limits, ignore
+from ..instruments.pictures.images import read_image, sample_photograph
 from ..metrics import psnr
+from ..operators.blocks import BlockCS
+from ..operators.contract import Operator
 from ..recovery import recover
 from ..runtime import devices
-from . import scenes
 
+SIDE = 256  # pixels, of every scene
 _RUNS = 5  # after the first, which loads the kernels
 _ENOUGH_SECONDS = 2.0  # no further run begins once the warm ones have taken so long
+
+
+class Scene(NamedTuple):
+    """A true image, an operator, and its readings of that image, with their noise."""
+
+    truth: Tensor
+    op: Operator
+    y: Tensor
+    noise_std: float = 0.0
+
+
+def photograph(shift: int = 0) -> Tensor:
+    """Return a grey ``(256, 256)`` crop in [0, 1], moved down and across by ``shift`` pixels."""
+    portrait = read_image(sample_photograph(), Limits(), ignore, gray=True)
+    top = 100 + shift
+    left = 128 + shift
+    return torch.from_numpy(portrait.pixels[0, top : top + SIDE, left : left + SIDE].copy())
+
+
+def picture() -> Scene:
+    """Return the photograph, measured at 30 % in Gaussian blocks."""
+    image = photograph()
+    op = BlockCS.gaussian(subrate=0.3)
+    return Scene(image, op, y=op(image))
 
 
 class Job(NamedTuple):
@@ -33,7 +61,7 @@ class Job(NamedTuple):
 
     name: str
     method: str
-    scene: Callable[[], scenes.Scene] = scenes.picture
+    scene: Callable[[], Scene] = picture
     copies: int = 1
     backward: bool = False
 

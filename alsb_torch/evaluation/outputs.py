@@ -5,7 +5,8 @@ A row has ``method``, ``dataset``, ``image`` and ``subrate``, and then its score
 
 import re
 import statistics
-from collections.abc import Callable, Mapping, Sequence
+import unicodedata
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,13 +14,15 @@ import torch
 from torch import Tensor
 
 from ..formats.atomic import make_folder, write_text
-from ..formats.guards import ignore
 from ..instruments.pictures.images import Picture
 from ..instruments.pictures.output import write_frames, write_image
-from . import protocol as evaluation
+from ..methods import Method
+from ..notes import note
+from ..priors.network import name_of
 from . import tables
-from .protocol import group_by
-from .store import Result
+from .cases import Case
+from .protocol import group_by, write_results
+from .store import Result, fingerprint
 
 TABLES = ("table.md", "table.tex")
 _FORMATS = {"psnr": ".2f", "ssim": ".4f"}
@@ -30,14 +33,15 @@ _FAILURES = " A * marks a mean without the images on which the method failed."
 def write_all(
     folder: Path,
     rows: Sequence[Result],
-    settings: Mapping[str, dict[str, Any]],
-    truths: Callable[[Result], Tensor],
+    methods: Mapping[str, Method],
+    shared: dict[str, Any],
+    cases: Sequence[Case],
 ) -> None:
     """Write everything. With several methods or data sets, each pair gets a folder of its own.
 
     Args:
-        settings: what to record of each method.
-        truths: gives a row's true image, for the figures.
+        shared: what to record of the protocol.
+        cases: give the true images, for the figures.
     """
     for (dataset, method), own_rows in group_by(rows, "dataset", "method").items():
         own_folder = results_folder(folder, rows, dataset, method)
@@ -45,18 +49,41 @@ def write_all(
         failed = sorted({row["image"] for row in own_rows if "error" in row})
         if scored:
             make_folder(own_folder)
-            plain = [without_names(row) for row in scored]
-            evaluation.write_results(own_folder, plain, settings=settings[method], failed=failed)
+            settings = shared | _describe(methods[method])
+            listed = [plain(row) for row in scored]
+            configs = [row["config"] for row in scored]
+            if len(set(map(fingerprint, configs))) > 1:  # they depend on the operator
+                listed = [row | {"config": own} for row, own in zip(listed, configs, strict=True)]
+            elif configs[0] is not None:
+                settings["config"] = configs[0]
+            write_results(own_folder, listed, settings=settings, failed=failed)
         for row in scored:
             if "pixels" in row:
-                _write_result(own_folder / "images", row)
+                _write_result(own_folder / "images" / f"{_stem(rows, row)}.png", row["pixels"])
     table = comparison_table(rows)
     caption = _CAPTION + _FAILURES if any("error" in row for row in rows) else _CAPTION
     write_text(folder / "table.md", f"{tables.markdown(table)}\n{tables.markdown_text(caption)}\n")
     write_text(folder / "table.tex", tables.latex(table, caption, has_footer=False))
     pictured = [row for row in rows if "pixels" in row]
-    for side_by_side in group_by(pictured, "dataset", "image", "subrate").values():
-        _draw(folder / "figures", side_by_side, truths(side_by_side[0]))
+    taken = set()
+    by_name = {(case.dataset, case.image): case for case in cases}
+    for (dataset, image, _), alike in group_by(pictured, "dataset", "image", "subrate").items():
+        name = f"{_file_name(rows, 'dataset', dataset)}_{_stem(rows, alike[0])}"
+        while name.casefold() in taken:  # the underscore may lie in either name
+            name += "_"
+        taken.add(name.casefold())
+        _, truth = by_name[dataset, image].load()
+        _draw(folder / "figures" / f"{name}.png", alike, truth)
+
+
+def _describe(method: Method) -> dict[str, Any]:
+    """Return what a table of results records of a method, but for its ``Config``."""
+    settings: dict[str, Any] = {"method": method.name}
+    if method.name == "alsb" and isinstance(method.preset, str):
+        settings["preset"] = method.preset
+    if method.denoiser is not None:
+        settings |= {"denoiser": name_of(method.denoiser), "sigma_map": method.sigma_map}
+    return settings
 
 
 def is_single(rows: Sequence[Result]) -> bool:
@@ -66,12 +93,14 @@ def is_single(rows: Sequence[Result]) -> bool:
 
 def results_folder(folder: Path, rows: Sequence[Result], dataset: str, method: str) -> Path:
     """Return where one method's results on one data set lie."""
-    return folder if is_single(rows) else folder / _file_name(dataset) / _file_name(method)
+    if is_single(rows):
+        return folder
+    return folder / _file_name(rows, "dataset", dataset) / _file_name(rows, "method", method)
 
 
-def without_names(row: Result) -> Result:
-    """Return a row without its method, its data set and its pixels."""
-    return {key: row[key] for key in row if key not in ("method", "dataset", "pixels")}
+def plain(row: Result) -> Result:
+    """Return a row without its method, its data set, its settings and its pixels."""
+    return {key: row[key] for key in row if key not in ("method", "dataset", "config", "pixels")}
 
 
 def comparison_table(rows: Sequence[Result]) -> list[list[object]]:
@@ -117,36 +146,43 @@ def _cells(column: Sequence[Result]) -> dict[str, tables.Parts]:
     }
 
 
-def _file_name(label: str) -> str:
-    """Return a label with an underscore for each letter that a file system might refuse."""
-    return re.sub(r"[^\w.+=-]|^\.", "_", label)
+def _file_name(rows: Sequence[Result], key: str, label: str) -> str:
+    """Return a label with an underscore for each letter that a file system might refuse.
+
+    If it could then be confused with another row's under this key, it ends in a digest.
+    """
+
+    def safe(text: str) -> str:
+        return re.sub(r"[^\w.+=-]|^\.", "_", unicodedata.normalize("NFC", text))
+
+    others = {row[key] for row in rows} - {label}
+    is_shared = any(safe(other).casefold() == safe(label).casefold() for other in others)
+    return f"{safe(label)}_{fingerprint(label)[:8]}" if is_shared else safe(label)
 
 
-def _stem(row: Result) -> str:
+def _stem(rows: Sequence[Result], row: Result) -> str:
     """Return the name of a row's picture. It keeps the suffix, as two images may differ only so."""
-    return f"{_file_name(row['image'])}_{100 * row['subrate']:g}"
+    return f"{_file_name(rows, 'image', row['image'])}_{100 * row['subrate']:g}"
 
 
-def _write_result(folder: Path, row: Result) -> None:
+def _write_result(path: Path, pixels: Any) -> None:
     """Write a result as a PNG, or a clip as one for each frame."""
-    make_folder(folder)
-    pixels = row["pixels"]
+    make_folder(path.parent)
     picture = Picture(pixels.reshape(-1, *pixels.shape[-2:]), data_range=1.0, bit_depth=8)
     write = write_frames if pixels.ndim == 4 else write_image
-    write(folder / f"{_stem(row)}.png", picture, ignore)
+    write(path, picture, note)
 
 
-def _draw(folder: Path, rows: Sequence[Result], truth: Tensor) -> None:
+def _draw(path: Path, rows: Sequence[Result], truth: Tensor) -> None:
     """Write the figure of one image's results. Of a clip it shows one frame."""
-    from . import plots
+    from .. import plots
 
     def shown(pixels: Tensor) -> Tensor:
         return pixels[0, pixels.shape[1] // 2] if pixels.ndim == 4 else pixels
 
-    make_folder(folder)
+    make_folder(path.parent)
     results = {
         f"{row['method']}: {row['psnr']:.2f} dB": shown(torch.from_numpy(row["pixels"]))
         for row in rows
     }
-    name = f"{_file_name(rows[0]['dataset'])}_{_stem(rows[0])}.png"
-    plots.save(plots.side_by_side(shown(truth), results), folder / name)
+    plots.save(plots.side_by_side(shown(truth), results), path)

@@ -15,15 +15,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import checks, metrics
+from .. import metrics, solving
 from ..formats.atomic import write_text
-from ..formats.guards import describe
+from ..instruments.acquisition import Acquisition
+from ..methods import Method, Outcome
 from ..operators.blocks import BlockCS
 from ..operators.contract import Operator
 from ..runtime.versions import versions
 from ..solvers.units import Calibration
 from . import tables
-from .methods import Method
 from .store import Result, fingerprint
 
 OUTPUTS = ("results.csv", "results.json", "results.md", "results.tex")
@@ -58,11 +58,15 @@ def score(
     if noise_std:
         generator = torch.Generator().manual_seed(int(fingerprint([seed, image])[:15], 16))
         y = y + noise_std * torch.randn(y.shape, dtype=y.dtype, generator=generator)
-    outcome = method(y, op, (height, width), Calibration(noise_std=noise_std), keep_last=False)
-    if outcome.image.squeeze().shape != image.squeeze().shape:
-        shapes = (describe(outcome.image.shape), describe(image.shape))
-        raise ValueError("the method's result is {}, but the image {}".format(*shapes))
-    checks.finite("the method's result", outcome.image)
+    units = Calibration(noise_std=noise_std)
+    outcome: Outcome | solving.Result
+    if method.function is not None:  # it gets all of y at once
+        outcome = method(y, op, (height, width), units)
+    else:
+        instrument = solving.instrument_for(Acquisition(y, op, (height, width)), {}, units)
+        outcome = solving.run(instrument, method)
+        if outcome.failures:
+            raise ValueError("; ".join(outcome.failures.values()))
     result = outcome.image.reshape(image.shape).clamp(0, 1).double()
     truth = image.double()
     pooled = (result, truth) if image.ndim == 4 else (result.flatten(0, -2), truth.flatten(0, -2))
@@ -81,7 +85,9 @@ def score(
 def warm_up(method: Method) -> None:
     """Recover a tiny image, so that no later time includes loading or compiling the kernels."""
     op = BlockCS.gaussian(subrate=0.25, block_size=8)
-    dataclasses.replace(method, denoiser=None, sigma_map=False)(op(torch.eye(16)), op, (16, 16))
+    changes = method.changes | {"made_for": "picture"}  # or other settings would give a warning
+    plain = dataclasses.replace(method, changes=changes, denoiser=None, sigma_map=False)
+    plain(op(torch.eye(16)), op, (16, 16))
 
 
 def means(rows: Sequence[Result]) -> list[Result]:
@@ -168,6 +174,8 @@ def _for_json(value: Any) -> Any:
 
     A dataclass becomes a dictionary, a tensor its shape and digest, and NaN or infinity None.
     """
+    if isinstance(value, type):
+        return f"{value.__module__}:{value.__qualname__}"
     if dataclasses.is_dataclass(value):
         return _for_json(vars(value))
     if isinstance(value, dict):

@@ -7,9 +7,10 @@ from pathlib import Path
 import torch
 from matplotlib.figure import Figure
 
+from .. import plots
 from ..formats.atomic import write_text
 from ..runtime.versions import versions
-from . import plots, published
+from . import published
 from .reproduction import Reproduction
 from .tables import Rows, markdown
 

@@ -9,11 +9,11 @@ from torch import Tensor
 from torchvision.transforms.functional import center_crop
 
 from .. import metrics
+from ..methods import Method
 from ..operators.blocks import BlockCS
 from ..recovery import Progress
 from ..sparse.dictionaries import overcomplete_dct
 from ..sparse.ksvd import ksvd
-from .methods import Method
 from .protocol import warm_up
 from .store import Result, Store
 

@@ -22,14 +22,16 @@ Result = dict[str, Any]  # named numbers, strings and NumPy arrays
 def fingerprint(value: Any) -> str:
     """Return 32 hexadecimal digits that depend on all the contents of ``value``.
 
-    It takes arrays, operators, dataclasses, lists and tuples of these, and anything whose ``repr``
-    shows its whole value.
+    It takes arrays, operators, dataclasses, dictionaries, lists and tuples of these, and anything
+    whose ``repr`` shows its whole value.
     """
     if isinstance(value, np.ndarray):
         content = repr(value.shape).encode() + value.tobytes()
     elif isinstance(value, Tensor):
         content = repr(value.shape).encode() + value.detach().cpu().numpy().tobytes()
-    elif dataclasses.is_dataclass(value):
+    elif isinstance(value, dict):
+        content = fingerprint(list(value.items())).encode()
+    elif dataclasses.is_dataclass(value) and not isinstance(value, type):
         fields = [getattr(value, field.name) for field in dataclasses.fields(value)]
         content = fingerprint(fields).encode()
     elif isinstance(value, Operator):

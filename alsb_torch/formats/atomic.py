@@ -1,4 +1,4 @@
-"""Writing a file whole or not at all.
+"""Writing files whole or not at all, and never over an input.
 
 The content goes into a hidden draft beside the file, which is renamed over it once complete.
 """
@@ -8,7 +8,9 @@ import os
 import secrets
 import shutil
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextvars import ContextVar
+from functools import partial
 from pathlib import Path
 from typing import BinaryIO
 
@@ -18,6 +20,38 @@ from .guards import FileError, cause_of
 _drafts: set[Path] = set()
 _drafts_lock = threading.RLock()
 
+_inputs: ContextVar[frozenset[object]] = ContextVar("inputs", default=frozenset())
+# Within `together`: what keeps the finished drafts, and the steps that put them in place.
+_Pending = tuple[contextlib.ExitStack, list[Callable[[], object]]]
+_pending: ContextVar[_Pending | None] = ContextVar("pending", default=None)
+
+
+def identity(path: Path) -> object:
+    """Return a value that is equal for two names of one file, such as a link and its target."""
+    try:
+        status = path.stat()
+    except OSError:
+        return os.path.realpath(path)
+    return status.st_dev, status.st_ino
+
+
+@contextlib.contextmanager
+def protecting(inputs: Iterable[Path]) -> Iterator[None]:
+    """Inside the block, refuse to write over these files, or over the headers of BART's."""
+    paths = list(inputs)
+    paths += [path.with_suffix(".hdr") for path in paths if path.suffix.lower() == ".cfl"]
+    token = _inputs.set(_inputs.get().union(identity(path) for path in paths if path.exists()))
+    try:
+        yield
+    finally:
+        _inputs.reset(token)
+
+
+def refuse_input(path: Path) -> None:
+    """Raise ``FileError`` if a file is protected."""
+    if identity(path) in _inputs.get():
+        raise FileError(path, "an input is never overwritten; choose another -o")
+
 
 @contextlib.contextmanager
 def _draft(path: Path) -> Iterator[tuple[Path, BinaryIO]]:
@@ -25,6 +59,7 @@ def _draft(path: Path) -> Iterator[tuple[Path, BinaryIO]]:
 
     It yields the draft's path and its open file. An ``OSError`` becomes a ``FileError``.
     """
+    refuse_input(path)
     draft = path.with_name(f".alsb-{secrets.token_hex(6)}.part")
     try:
         if path.exists() and not path.is_file():
@@ -53,20 +88,49 @@ def _link_target(path: Path) -> Path:
 
 
 @contextlib.contextmanager
+def together() -> Iterator[_Pending]:
+    """Put the files that are written inside the block in place at its end: all of them, or none.
+
+    Ctrl-C waits for that, so the files of two runs never mix.
+    """
+    outer = _pending.get()
+    if outer is not None:
+        yield outer
+        return
+    with contextlib.ExitStack() as drafts:
+        steps: list[Callable[[], object]] = []
+        drafts.callback(_pending.reset, _pending.set((drafts, steps)))
+        yield drafts, steps
+        with _drafts_lock:
+            for step in steps:
+                step()
+
+
+@contextlib.contextmanager
 def atomic_write(path: Path) -> Iterator[BinaryIO]:
     """Open a file that takes the place of ``path`` only if the block ends without an error.
 
     A file that is replaced passes on its permissions.
     """
     path = _link_target(path)
-    with _draft(path) as (draft, file):
+    with together() as (drafts, steps):
+        draft, file = drafts.enter_context(_draft(path))
         yield file
         file.flush()
         os.fsync(file.fileno())
         file.close()
         if path.exists():
             shutil.copymode(path, draft)
-        draft.replace(path)
+        steps.append(partial(draft.replace, path))
+
+
+def remove(path: Path) -> bool:
+    """Remove a file as :func:`together` would replace it. Return False, if it is protected."""
+    if identity(path) in _inputs.get() or not os.access(path, os.W_OK):
+        return False
+    with together() as (_, steps):
+        steps.append(path.unlink)
+    return True
 
 
 def write_text(path: Path, text: str) -> None:

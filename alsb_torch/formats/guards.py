@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from ..runtime.allocation import is_out_of_memory
 from ..runtime.packages import missing
 
 # Takes a line for the user about what was inferred, dropped or passed over.
@@ -53,7 +54,7 @@ def cause_of(error: BaseException) -> str:
     """Describe an error in one line, such as "permission denied"."""
     if isinstance(error, OSError) and error.strerror:
         return error.strerror[0].lower() + error.strerror[1:]
-    if isinstance(error, MemoryError):
+    if is_out_of_memory(error):
         return "out of memory"
     return missing(error) or _one_line(error) or type(error).__name__
 

@@ -1,46 +1,71 @@
 """What every file of measurements is read into."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass
+from pathlib import Path
 
 from torch import Tensor
 
 from ..formats.guards import describe
 from ..operators.contract import Operator
-from ..solvers.repair import bind_run
+from ..solvers.inputs import Inputs
+from ..solvers.units import Calibration
+from .options import Options
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False, repr=False)
 class Acquisition:
-    """The y, operator and size of one picture or of many frames, in units that may be unknown.
+    """Readings with their operator, in units that may be unknown.
 
     Attributes:
-        y: ``op(x)`` for a picture x of shape ``(channels, H, W)``. So its first axis is the
-            channel, unless the operator measures the colours jointly, or takes snapshots, which it
-            then counts. A run may have more or fewer readings than the operator has patterns.
+        y: the readings, as :func:`alsb_torch.recover` takes them. A run may have more or fewer
+            than the operator has patterns.
         op: the operator.
-        size: ``(H, W)``.
-        most_noise: an upper bound on the standard deviation of the noise in y, if the file shows
-            one.
+        size: the image's ``(H, W)``.
         has_frames: whether y's first axis counts grey frames or wavelengths, and not channels.
+        most_noise: an upper bound on the standard deviation of the noise, if the file shows one.
+        truth: the true image or frames, if they are known. Only the scores see them.
+        options: what the user said about it.
+        notes: what was inferred, dropped or doubted while it was read.
+        files: those that were read, over which no result is written.
     """
 
     y: Tensor
     op: Operator
     size: tuple[int, int]
-    most_noise: float = field(default=math.inf, kw_only=True)
-    has_frames: bool = field(default=False, kw_only=True)
+    _: KW_ONLY
+    has_frames: bool = False
+    most_noise: float = math.inf
+    truth: Tensor | None = None
+    options: Options = Options()
+    notes: tuple[str, ...] = ()
+    files: tuple[Path, ...] = ()
 
-    def __post_init__(self) -> None:
-        _, leading_axes = bind_run(self.op, self.y, self.size)
-        is_stack = self.has_frames and len(leading_axes) == 1
-        is_clips = self.op.kind == "snapshot" and len(leading_axes) == 2
-        if not (is_stack or is_clips) and leading_axes not in ((1,), (3,)):
-            raise ValueError(f"y must have 1 or 3 channels, got shape {describe(self.y.shape)}")
+    @property
+    def family(self) -> str:
+        """The family of its signal: ``"picture"``, ``"kspace"`` or ``"video"``."""
+        return self.op.signal.family
+
+    @property
+    def calibration(self) -> Calibration | None:
+        """The units, if the file states them."""
+        return None
+
+    @property
+    def inputs(self) -> Inputs:
+        """y, the operator and the size, checked against each other."""
+        return Inputs(self.y, self.op, self.size, any_count=True)
 
     @property
     def channels(self) -> int:
-        """1 for a grey picture or for frames, or 3 for a colour picture."""
-        if self.has_frames or self.op.kind == "snapshot":
-            return 1
-        return 3 if self.op.joint else len(self.y)
+        """3 for a colour picture; 1 for a grey one, or for frames."""
+        is_picture = self.family == "picture" and not self.has_frames
+        return 3 if is_picture and self.inputs.leading == (3,) else 1
+
+    def without_first_axis(self) -> Tensor:
+        """Return y without the axis that counts a grey picture's one channel, or a single shot."""
+        is_single = self.inputs.leading[:1] == (1,) and not self.has_frames
+        return self.y[0] if is_single else self.y
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {self.family} of {describe(self.size)}>"

@@ -6,6 +6,7 @@ its kind and the arguments of its constructor.
 """
 
 import inspect
+import os
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,11 +17,12 @@ from torch import Tensor
 
 from .. import checks
 from ..formats.arrays import ArrayFile
-from ..formats.atomic import atomic_write
-from ..formats.guards import Limits, describe
+from ..formats.atomic import atomic_write, protecting
+from ..formats.guards import FileError, Limits, describe
 from ..operators import built_in
 from ..operators.blocks import BlockCS
 from ..operators.contract import Operator, Size
+from ..solvers.units import Calibration
 from .acquisition import Acquisition
 from .pictures.images import FLOAT_DEPTH
 
@@ -31,7 +33,7 @@ _ARGUMENT_PREFIX = "op."  # in version 2, the operator's argument `seed` is the 
 _ARRAY_ARGUMENTS = ("phi", "mask", "masks", "size")  # and maybe `ordering`, but no other
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False, repr=False, kw_only=True)
 class MeasurementFile(Acquisition):
     """The contents of our own file: all it takes to recover a picture and write it as it came.
 
@@ -46,29 +48,29 @@ class MeasurementFile(Acquisition):
     noise_std: float
 
     def __post_init__(self) -> None:
-        super().__post_init__()
         checks.number("data_range", self.data_range, positive=True)
         checks.number("noise_std", self.noise_std)
         if self.bit_depth != FLOAT_DEPTH:
             checks.integer("bit_depth", self.bit_depth, 8, 16)
 
+    @property
+    def calibration(self) -> Calibration:
+        return Calibration(white=self.data_range, noise_std=self.noise_std)
 
-def write_measurement_file(path: Path, contents: MeasurementFile) -> None:
-    """Write the oldest version that can hold the contents, so that older releases can read it."""
-    operator_fields = _operator_fields(contents.op)
-    y = contents.y.cpu().numpy()
-    if contents.channels == 1 and len(y) == 1:
-        y = y[0]
-    with atomic_write(path) as file:
-        np.savez(
-            file,
-            **operator_fields,
-            y=y,
-            size=np.array(contents.size, np.int64),
-            data_range=float(contents.data_range),
-            bit_depth=contents.bit_depth,
-            noise_std=float(contents.noise_std),
-        )
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the oldest version that can hold the contents, so that older releases read it."""
+        if Path(path).suffix.lower() != ".npz":
+            raise FileError(path, "measurements go into one file, whose name must end in .npz")
+        with protecting(self.files), atomic_write(Path(path)) as file:
+            np.savez(
+                file,
+                **_operator_fields(self.op),
+                y=self.without_first_axis().cpu().numpy(),
+                size=np.array(self.size, np.int64),
+                data_range=float(self.data_range),
+                bit_depth=self.bit_depth,
+                noise_std=float(self.noise_std),
+            )
 
 
 def _operator_fields(op: Operator) -> dict[str, Any]:
@@ -107,6 +109,8 @@ def read_measurement_file(file: ArrayFile, limits: Limits) -> MeasurementFile:
     # A grey picture is stored without its axis of channels, and a single shot without its own.
     if not leading_axes or (op.kind == "snapshot" and y.ndim == 2):
         y = y[None]
+    elif op.kind != "snapshot" and leading_axes not in ((1,), (3,)) or len(leading_axes) > 2:
+        raise ValueError(f"y must have 1 or 3 channels, got shape {describe(y.shape)}")
     return MeasurementFile(
         y=y,
         op=op,

@@ -12,7 +12,6 @@ import importlib
 import logging
 import os
 import threading
-import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
@@ -22,6 +21,7 @@ import torch
 from torch import Tensor
 
 from .. import checks
+from ..notes import warn
 from . import BACKENDS, BuildError, names
 from .contract import (
     AtomUpdate,
@@ -280,6 +280,4 @@ def _give_up(backend: Backend, device: torch.device, kernel: str, error: Excepti
     subject = backend.name.title()
     if kernel != _WHOLE_BACKEND:
         subject = f"{subject}'s {kernel} kernel"
-    warnings.warn(
-        f"{subject} is not usable on {device} ({reason}); the torch back end runs", stacklevel=3
-    )
+    warn(f"{subject} is not usable on {device} ({reason}); the torch back end runs")

@@ -124,11 +124,6 @@ class Sampling(ABC):
     needs_threads: bool
 
     @property
-    def family(self) -> str:
-        """That of its signal."""
-        return self.signal.family
-
-    @property
     @abstractmethod
     def gain(self) -> float:
         """The root mean square of A's non-zero singular values: 1 for orthonormal rows.

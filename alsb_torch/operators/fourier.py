@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .. import checks
+from ..notes import warn
 from .contract import Readings, Size
 from .masks import Masked, _index_again, take  # noqa: F401 (older pickles name the hook here)
 from .whole import as_complex, as_real, leading_axes
@@ -36,7 +37,7 @@ class FourierCS(Masked):
         if self.mask[0, 0]:  # with the mean measured, zero filling is as good a start as any
             self.smoothing = 0
         elif self.mask[self.size[0] // 2, self.size[1] // 2]:
-            checks.warn(
+            warn(
                 "the mask holds the middle but not [0, 0], so it looks shifted, and the image's "
                 "mean is not measured. If so, pass torch.fft.ifftshift(mask), and shift y alike"
             )
@@ -95,7 +96,7 @@ class FourierCS(Masked):
         low_strength = values[..., is_low].abs().square().mean().sqrt()
         noise = asymmetries[..., ~is_low].median()
         if low_asymmetry > max(_ABOVE_NOISE * noise, _HARMLESS_ASYMMETRY * low_strength):
-            checks.warn(
+            warn(
                 "no real image has this k-space, and FourierCS will give a poor picture. For a "
                 "scanner's complex image use KSpaceCS, or the command without --operator"
             )

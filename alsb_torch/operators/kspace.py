@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .. import checks
+from ..notes import warn
 from ..runtime.precision import no_autocast, working_dtype
 from ..signals.complex import COMPLEX, from_parts, to_parts
 from ..signals.contract import Signal
@@ -46,7 +47,7 @@ class KSpaceCS(Masked):
     def __init__(self, mask: Tensor, maps: Tensor | None = None) -> None:
         super().__init__(mask)
         if self.mask[0, 0] and not self.mask[self.size[0] // 2, self.size[1] // 2]:
-            checks.warn(
+            warn(
                 "the mask holds [0, 0] but not the middle, so it looks unshifted, and the image's "
                 "mean is not measured. If so, pass torch.fft.fftshift(mask), and shift y alike"
             )

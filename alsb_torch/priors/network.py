@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..config import Schedule
-from ..runtime.memory import is_out_of_memory
+from ..runtime.allocation import is_out_of_memory
 from ..signals.colour import from_opponent, to_opponent
 from .contract import Context, Prior
 from .network_calls import Network, call_network

@@ -1,9 +1,10 @@
 """Finding the device that a user asked for, and timing work on it."""
 
 import time
-import warnings
 
 import torch
+
+from ..notes import warn
 
 
 def available() -> list[torch.device]:
@@ -33,7 +34,7 @@ def find(name: str, local_rank: int = 0) -> torch.device:
     if index:
         fitting = [device for device in fitting if device.index == int(index)]
     if not fitting:
-        warnings.warn(f"device {name} is not available; running on the CPU", stacklevel=2)
+        warn(f"device {name} is not available; running on the CPU")
         return torch.device("cpu")
     return fitting[local_rank % len(fitting)]
 

@@ -2,12 +2,13 @@
 
 import ctypes
 import platform
-import warnings
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from typing import TypeVar
 
 import torch
+
+from ..notes import warn
 
 Result = TypeVar("Result")
 
@@ -15,19 +16,8 @@ Result = TypeVar("Result")
 _HOST_BUDGET = 256 * 2**20  # on any device but CUDA
 _DETERMINISTIC_BUDGET = 512 * 2**20  # on CUDA in deterministic mode
 
-# How torch's allocators word a failure that they raise as a plain RuntimeError.
-_ALLOCATION_FAILURES = ("DefaultCPUAllocator", "std::bad_alloc", "out of memory", "ALLOC_FAILED")
-
 # The budgets found so far within one with_cpu_fallback. It is not set outside.
 _budgets: ContextVar[dict[torch.device, int]] = ContextVar("budgets")
-
-
-def is_out_of_memory(error: BaseException) -> bool:
-    """Tell whether an error is a failed allocation: torch's on any device, NumPy's or Numba's."""
-    if isinstance(error, (MemoryError, torch.OutOfMemoryError)):
-        return True
-    is_worded_so = any(words in str(error) for words in _ALLOCATION_FAILURES)
-    return isinstance(error, RuntimeError) and is_worded_so
 
 
 def budget(device: torch.device) -> int:
@@ -95,5 +85,5 @@ def with_cpu_fallback(
         pass  # leaving the handler frees the tensors that the traceback holds
     finally:
         _budgets.reset(token)
-    warnings.warn(f"out of memory on {device}: the work moves to the CPU", stacklevel=3)
+    warn(f"out of memory on {device}: the work moves to the CPU")
     return work(torch.device("cpu"), "auto")

@@ -34,7 +34,7 @@ class Signal:
         is_intensity: whether every value lies between black and white, so that it may be clamped.
         expected_error: how far its estimates are taken to be from the truth.
         frames: how many consecutive planes are one clip, which a prior cleans as a whole.
-        family: which settings the presets stand for; see ``config.resolve``.
+        family: which settings the presets stand for; see ``presets.py``.
         is_complex: whether users hold each two images as one of complex numbers.
     """
 

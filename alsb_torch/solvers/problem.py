@@ -6,8 +6,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .. import checks
 from ..kernels.choice import Backend
+from ..notes import warn
 from ..operators.contract import Readings, local_window
 from ..signals.complex import from_parts
 from ..signals.contract import Signal
@@ -99,7 +99,7 @@ class Problem:
         highest = units.black + max(highs) * units.data_range
         is_range_too_wide = units.data_range > 2 and 0 < highest <= 1 + MEAN_MARGIN
         if not all(inside) or is_range_too_wide:
-            checks.warn(
+            warn(
                 f"data_range is {units.data_range:g}, but the image's local means run from "
                 f"{lowest:.3g} to {highest:.3g}, and it is not clamped. The result may be poor "
                 'unless the pixels span about [0, data_range]; data_range="auto" finds their range'
@@ -111,7 +111,7 @@ def _check_peak(start: Tensor, units: Calibration) -> None:
     """Warn if the peak magnitude in a complex start is far from white."""
     peak = float(from_parts(start).abs().max())
     if peak and not 1 / PEAK_FACTOR < peak < PEAK_FACTOR:
-        checks.warn(
+        warn(
             f"data_range is {units.data_range:g}, but the image's magnitude reaches "
             f"{peak * units.data_range:.3g}. The result may be poor unless they are about equal; "
             'data_range="auto" finds it'

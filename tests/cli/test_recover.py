@@ -150,7 +150,7 @@ def test_a_folder_with_a_bad_file_and_shared_stems_resumes(alsb_command):
 )
 def test_a_fault_is_one_line_before_any_work(alsb_command, monkeypatch, arguments, message):
     monkeypatch.setattr(
-        "alsb_torch.evaluation.methods.Method.__call__", lambda *a, **k: pytest.fail("work began")
+        "alsb_torch.methods.Method.__call__", lambda *a, **k: pytest.fail("work began")
     )
     content = Path(picture("in.png")).read_bytes()
     Path("empty.png").touch()
@@ -169,7 +169,7 @@ def test_a_fault_is_one_line_before_any_work(alsb_command, monkeypatch, argument
     "place",
     [
         "alsb_torch.instruments.single_pixel.blocks.best_arrangements",
-        "alsb_torch.cli.parts.findings.survey",
+        "alsb_torch.instruments.pictures.findings.survey",
     ],
 )
 def test_a_bug_is_admitted_and_not_blamed_on_the_file(alsb_command, monkeypatch, place):
@@ -186,10 +186,10 @@ def test_a_bug_is_admitted_and_not_blamed_on_the_file(alsb_command, monkeypatch,
 
 def test_a_lack_of_memory_is_not_called_a_bug(alsb_command, monkeypatch):
     monkeypatch.setattr(
-        "alsb_torch.cli.parts.findings.survey", lambda *arguments: torch.empty(2**60)
+        "alsb_torch.instruments.pictures.findings.survey", lambda *arguments: torch.empty(2**60)
     )
     (error,) = alsb_command("recover", picture("in.png")).errors
-    assert error.startswith("error: in.png: ") and "memory" in error
+    assert error == "error: in.png: out of memory"
 
 
 def test_ctrl_c_ends_a_long_operation_and_removes_the_draft(tmp_path):
@@ -253,14 +253,14 @@ def test_info(alsb_command):
 def test_the_channels_of_a_large_image_take_turns_with_the_same_result(alsb_command, monkeypatch):
     portrait().crop((100, 90, 150, 130)).save("photo.png")
     alsb_command("recover", "photo.png", "--preset", "fast", "-o", "together.npy")
-    monkeypatch.setattr("alsb_torch.cli.parts.progress._LARGE_IMAGE", 0)
+    monkeypatch.setattr("alsb_torch.instruments.pictures.instrument.PIXELS_AT_A_TIME", 0)
     batches = []
 
     def spy(y, *arguments, **options):
         batches.append(len(y))
         return alsb.recover(y, *arguments, **options)
 
-    monkeypatch.setattr("alsb_torch.evaluation.methods.recover", spy)
+    monkeypatch.setattr("alsb_torch.methods.recover", spy)
     alsb_command("recover", "photo.png", "--preset", "fast", "-o", "in_turn.npy")
     assert batches == [1, 1, 1]
     assert np.array_equal(np.load("together.npy"), np.load("in_turn.npy"))

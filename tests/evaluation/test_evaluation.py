@@ -18,7 +18,7 @@ from skimage.metrics import structural_similarity
 from support import portrait, randn, read_grey
 
 import alsb_torch as alsb
-from alsb_torch.evaluation import protocol
+from alsb_torch.evaluation import comparison
 
 NAME_WITH_MARKUP = "=a_b|c%&<i>.png"
 INPUTS = ("images", "--phi", "phi")
@@ -84,8 +84,8 @@ def test_follows_the_protocol_and_keeps_names_plain(alsb_command, phi):
 def test_resumes_but_never_reuses_other_settings_or_pixels(alsb_command, phi, monkeypatch):
     alsb_command("evaluate", *FLAGS)
     first_scores = read_scores("results")
-    score = mock.Mock(wraps=protocol.score)
-    monkeypatch.setattr(protocol, "score", score)
+    score = mock.Mock(wraps=comparison.score)
+    monkeypatch.setattr(comparison, "score", score)
 
     lost, damaged, *_ = Path("results/.cache").iterdir()
     lost.unlink()
@@ -154,8 +154,8 @@ def test_several_methods_and_data_sets_make_one_table(alsb_command, own_code):
 
 
 def test_resuming_notices_other_weights_and_other_code(alsb_command, own_code, monkeypatch):
-    score = mock.Mock(wraps=protocol.score)
-    monkeypatch.setattr(protocol, "score", score)
+    score = mock.Mock(wraps=comparison.score)
+    monkeypatch.setattr(comparison, "score", score)
 
     def recoveries():
         score.reset_mock()

@@ -2,16 +2,18 @@
 
 import gpu_report
 import pytest
+import scenes
 import torch
 from simulation import CUDA, simulated_cuda
 from support import ROOT
 
-from alsb_torch.evaluation import device_table, scenes
+from alsb_torch.evaluation import device_table
 
 
 @pytest.mark.parametrize("job", gpu_report.JOBS, ids=lambda job: job.name)
 def test_each_job_gives_on_the_gpu_what_it_gives_on_the_cpu(job, monkeypatch):
-    monkeypatch.setattr(scenes, "SIDE", 32)
+    for module in (scenes, device_table):
+        monkeypatch.setattr(module, "SIDE", 32)
     monkeypatch.setattr(device_table, "_RUNS", 1)
     job = job._replace(copies=min(job.copies, 2))
     with simulated_cuda():

@@ -13,7 +13,7 @@ from support import colour_photo, portrait, psnr, randn, round_trip, short
 from torch.autograd import gradcheck
 
 import alsb_torch as alsb
-from alsb_torch.evaluation import plots
+from alsb_torch import plots
 
 PICTURE = portrait().crop((90, 70, 160, 130))
 X = colour_photo(60, 70, top=70, left=90)  # the same crop

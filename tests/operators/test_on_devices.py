@@ -9,8 +9,12 @@ from support import deterministic_mode, psnr, randn, short
 import alsb_torch as alsb
 
 SIZE = 16, 32
-BOTH_PRIORS = short("best", 2)  # the dictionary, and then the groups
 AGREEMENT = 70  # dB between two results; an error of 2 % in the loop gives about 50
+
+
+def both_priors(op, iterations=2):
+    """Return a few iterations of the dictionary, and then of the groups."""
+    return short("best", iterations, made_for=op.signal.family)
 
 
 def problem(name, size=SIZE):
@@ -45,7 +49,7 @@ def test_measuring_and_the_adjoint_follow_the_data(name, op_device):
 def test_recovery_agrees_with_the_cpu_and_its_loop_leaves_the_host_alone(name, noisy):
     op, y = problem(name)
     y, noise_std = with_noise(y, 0.05 if noisy else 0)
-    expected = alsb.recover(y, op, SIZE, BOTH_PRIORS, noise_std=noise_std)
+    expected = alsb.recover(y, op, SIZE, both_priors(op), noise_std=noise_std)
     with simulated_cuda() as gpu:
 
         def watch(progress):
@@ -54,7 +58,7 @@ def test_recovery_agrees_with_the_cpu_and_its_loop_leaves_the_host_alone(name, n
 
         op.to(CUDA)
         result = alsb.recover(
-            y.to(CUDA), op, SIZE, BOTH_PRIORS, noise_std=noise_std, callback=watch
+            y.to(CUDA), op, SIZE, both_priors(op), noise_std=noise_std, callback=watch
         )
         assert result.device == CUDA
         assert psnr(result.cpu(), expected) > AGREEMENT
@@ -72,7 +76,7 @@ def test_auto_finds_what_it_finds_on_the_cpu(name):
     seen = []
     with simulated_cuda():
         op.to(CUDA)
-        config = short(iterations=1)
+        config = short(iterations=1, made_for=op.signal.family)
         result = alsb.recover(y.to(CUDA), op, size, config, "auto", "auto", callback=seen.append)
         assert result.isfinite().all()
     (found,) = seen[0].calibrations
@@ -88,7 +92,7 @@ def test_the_gradient_is_the_cpus_in_deterministic_mode(name):
 
     def gradient(y):
         y = y.clone().requires_grad_()
-        result = alsb.recover(y, op, SIZE, short("best", 1))
+        result = alsb.recover(y, op, SIZE, both_priors(op, 1))
         # A smooth weighting would see little but the data step, and hide the priors.
         result.backward(randn(*result.shape, seed=1, dtype=result.dtype).to(y.device))
         return y.grad
@@ -104,7 +108,7 @@ def test_the_gradient_is_the_cpus_in_deterministic_mode(name):
 def test_no_float64_reaches_a_device_that_lacks_it(name):
     op, y = problem(name)
     y, noise_std = with_noise(y)
-    options = {"preset": short("best", 1), "noise_std": noise_std}
+    options = {"preset": both_priors(op, 1), "noise_std": noise_std}
     expected = alsb.recover(y, op, SIZE, **options)
     with simulated_mps():
         result = alsb.recover(y.to(MPS), op.double(), SIZE, **options)

@@ -9,6 +9,7 @@ from support import dct, patches, photo, psnr, round_trip, short
 import alsb_torch as alsb
 from alsb_torch.kernels import reference
 from alsb_torch.runtime import memory
+from alsb_torch.runtime.allocation import is_out_of_memory
 
 OP = alsb.BlockCS.gaussian(0.3)
 WORK = {
@@ -130,11 +131,11 @@ TOO_MANY = 2**58  # bytes: more than any address space
 def test_a_failed_allocation_is_recognised(allocate):
     with pytest.raises((MemoryError, RuntimeError)) as caught:
         allocate()
-    assert memory.is_out_of_memory(caught.value)
+    assert is_out_of_memory(caught.value)
 
 
 def test_a_gpus_failures_are_recognised_and_other_errors_are_not():
-    assert memory.is_out_of_memory(torch.OutOfMemoryError())
-    assert memory.is_out_of_memory(RuntimeError("CUDA error: out of memory"))
-    assert not memory.is_out_of_memory(RuntimeError("shapes cannot be multiplied"))
-    assert not memory.is_out_of_memory(ValueError("out of memory.png is no image"))
+    assert is_out_of_memory(torch.OutOfMemoryError())
+    assert is_out_of_memory(RuntimeError("CUDA error: out of memory"))
+    assert not is_out_of_memory(RuntimeError("shapes cannot be multiplied"))
+    assert not is_out_of_memory(ValueError("out of memory.png is no image"))

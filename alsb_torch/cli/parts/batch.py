@@ -4,12 +4,13 @@ import argparse
 import gc
 import hashlib
 import os
+import re
 import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
-from ...formats.atomic import check_writable, make_folder
+from ...formats.atomic import check_writable, identity, make_folder, protecting, refuse_input
 from ...formats.guards import FileError, cause_of
 from . import console
 
@@ -48,7 +49,8 @@ class Batch:
     ) -> None:
         self.is_many = len(paths) > 1 or paths[0].is_dir()
         self._has_failed = False
-        side_identities = {_identity(path) for path in side_inputs}
+        side_inputs = list(side_inputs)
+        side_identities = {identity(path) for path in side_inputs}
         files = []
         for path in paths:
             if not path.is_dir():
@@ -57,12 +59,13 @@ class Batch:
             try:
                 listed = list_folder(path, suffixes)
             except FileError as error:
-                self._fail(error, path)
+                self.fail(error, path)
             else:
-                files += [file for file in listed if _identity(file) not in side_identities]
+                files += [file for file in listed if identity(file) not in side_identities]
         by_absolute_path = {os.path.abspath(file): file for file in files}
         self.inputs = list(by_absolute_path.values())
-        self._protected = side_identities | {_identity(file) for file in self.inputs}
+        self._read = [*side_inputs, *self.inputs]
+        self._owners: dict[str, Path] = {}  # of the outputs that are claimed so far
 
     def outputs(self, target: str, suffix: str, allowed: Sequence[str]) -> dict[Path, Path]:
         """Return the path of each input's output.
@@ -86,29 +89,28 @@ class Batch:
             raise FileError(path, f"cannot write this format; use {', '.join(allowed)}")
         return {self.inputs[0]: path}
 
-    def run(
-        self, work: Callable[[Path], None], outputs: Sequence[dict[Path, Path]], skip_existing: bool
-    ) -> int:
-        """Call ``work`` with each input whose outputs can be written, and return the exit status.
-
-        ``outputs`` has one result of :meth:`outputs` for each kind of file that ``work`` writes.
-        """
-        for source in self.inputs:
-            targets = [paths[source] for paths in outputs if source in paths]
-            try:
-                if self.claim(source, targets, skip_existing):
+    def run(self, work: Callable[[Path], None]) -> int:
+        """Call ``work`` with each input, and return the exit status."""
+        with protecting(self._read):
+            for source in self.inputs:
+                try:
                     work(source)
-            except BrokenPipeError:  # nobody reads the results any more, so the whole run ends
-                raise
-            except Exception as error:
-                self._fail(error, source)
-            if self.is_many:
-                gc.collect(0)  # the command has all but switched off automatic collection
+                except BrokenPipeError:  # nobody reads the results any more, so the whole run ends
+                    raise
+                except Exception as error:
+                    self.fail(error, source)
+                if self.is_many:
+                    gc.collect(0)  # the command has all but switched off automatic collection
         return 1 if self._has_failed else 0
 
     def claim(self, source: Path, targets: Sequence[Path], skip_existing: bool) -> bool:
         """Check that an input's outputs can be written. Return False if it is to be skipped."""
-        self._refuse_overwriting(targets)
+        places = Counter(os.path.realpath(target) for target in targets)
+        for target in targets:
+            place = os.path.realpath(target)
+            if self._owners.setdefault(place, source) != source or places[place] > 1:
+                raise FileError(target, "two outputs would share this file")
+            refuse_input(target)
         if skip_existing and all(target.is_file() for target in targets):
             console.say(f"{source}: skipped, {targets[0]} exists")
             return False
@@ -116,16 +118,8 @@ class Batch:
             check_writable(target)
         return True
 
-    def _refuse_overwriting(self, targets: Sequence[Path]) -> None:
-        """Refuse outputs that would overwrite each other, or any file that the run reads."""
-        distinct = {os.path.realpath(target) for target in targets}
-        if len(distinct) < len(targets):
-            raise FileError(targets[0], "two outputs would share this file")
-        for target in targets:
-            if _identity(target) in self._protected:
-                raise FileError(target, "an input is never overwritten; choose another -o")
-
-    def _fail(self, error: Exception, source: Path) -> None:
+    def fail(self, error: Exception, source: Path) -> None:
+        """Report an error, and make the exit status 1."""
         console.report(error, source)
         self._has_failed = True
 
@@ -152,29 +146,26 @@ def list_folder(folder: Path, suffixes: Sequence[str]) -> list[Path]:
     return found
 
 
-def _identity(path: Path) -> object:
-    """Return a value that is equal for two names of one file, such as a link and its target."""
-    try:
-        status = path.stat()
-    except OSError:
-        return os.path.realpath(path)
-    return status.st_dev, status.st_ino
-
-
 def _distinct_stems(paths: Sequence[Path]) -> list[str]:
     """Return a name for each path: its stem; if shared, with its suffix; if still, with a hash."""
+    from ...formats.arrays import ARRAY_SUFFIXES
+
     suffixes = [path.suffix.removeprefix(".") for path in paths]
     hashes = [hashlib.sha256(os.fsencode(os.path.abspath(path))).hexdigest()[:8] for path in paths]
     names = [path.stem for path in paths]
-    names = _extend_shared(names, suffixes)
-    return _extend_shared(names, hashes)
+    are_arrays = [path.suffix.lower() in ARRAY_SUFFIXES for path in paths]
+    names = _extend_shared(names, suffixes, are_arrays)
+    return _extend_shared(names, hashes, are_arrays)
 
 
-def _extend_shared(names: Sequence[str], endings: Sequence[str]) -> list[str]:
-    """Add its ending to each name that some file system would confuse with another."""
+def _extend_shared(names: list[str], endings: list[str], are_arrays: list[bool]) -> list[str]:
+    """Add its ending to each name that could be confused with another, or with another's frame."""
     folded = [unicodedata.normalize("NFC", name).casefold() for name in names]
     uses = Counter(folded)
+    may_have_frames = {key for key, flag in zip(folded, are_arrays, strict=True) if flag}
     extended = []
     for name, key, ending in zip(names, folded, endings, strict=True):
-        extended.append(f"{name}_{ending}" if uses[key] > 1 else name)
+        frame = re.fullmatch(r"(.*)_frame\d+", key)
+        is_shared = uses[key] > 1 or (frame is not None and frame[1] in may_have_frames)
+        extended.append(f"{name}_{ending}" if is_shared else name)
     return extended

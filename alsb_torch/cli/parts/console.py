@@ -7,18 +7,19 @@ import logging
 import math
 import os
 import sys
+import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 from ...formats.guards import FileError, Note, cause_of
 from ...kernels import BuildError
+from ...notes import recording, warn
+from ...runtime.allocation import is_out_of_memory
 
 # The errors whose cause lies with the input or the machine. Any other is a bug of this package.
 _EXPECTED_ERRORS = (ValueError, OSError, MemoryError, ImportError, BuildError)
-# Torch reports a lack of memory, on a GPU and on the CPU, as a RuntimeError with these words.
-_OUT_OF_MEMORY = ("out of memory", "can't allocate memory", "not enough memory")
 
 
 def say(message: str) -> None:
@@ -44,6 +45,21 @@ def is_watched() -> bool:
     return is_notebook or sys.stderr.isatty()
 
 
+@contextlib.contextmanager
+def progress_bar(label: str, is_shown: bool) -> Iterator[Callable[[Any], None]]:
+    """Yield a callback for a recovery, which moves a bar."""
+    from tqdm import tqdm
+
+    # With any delay at all, the bar is first drawn at an update, when its total is known.
+    with tqdm(desc=label, leave=False, disable=not is_shown, delay=1e-9) as bar:
+
+        def move(progress: Any) -> None:
+            bar.total = progress.iterations
+            bar.update(progress.iteration - bar.n)
+
+        yield move
+
+
 def report(error: Exception, source: Path | None = None, after: str = "") -> None:
     """Print an error as one line. With ``ALSB_DEBUG=1``, raise it instead.
 
@@ -61,8 +77,7 @@ def _describe_error(error: Exception, source: Path | None) -> str:
         return str(error) if names_source else f"{source}: {error}"
 
     cause = cause_of(error)
-    lacks_memory = isinstance(error, RuntimeError) and any(text in cause for text in _OUT_OF_MEMORY)
-    if isinstance(error, _EXPECTED_ERRORS) or lacks_memory:
+    if isinstance(error, _EXPECTED_ERRORS) or is_out_of_memory(error):
         subject = getattr(error, "filename", None) or source
         return f"{subject}: {cause}" if subject else cause
 
@@ -84,14 +99,19 @@ def print_json(record: dict[str, Any]) -> None:
 
 @contextlib.contextmanager
 def plain_messages() -> Iterator[None]:
-    """Show each warning as one line, and silence the logs of the image decoders."""
+    """Show each note and each library's warning as one line, and silence the decoders' logs."""
+
+    recording_thread = threading.current_thread()
 
     def show_warning(message: Warning | str, *location: Any, **more: Any) -> None:
-        say(f"warning: {message}")
+        if threading.current_thread() is recording_thread:
+            warn(str(message))
+        else:
+            say(f"warning: {message}")
 
     for library in ("tifffile", "imagecodecs", "PIL"):
         logging.getLogger(library).setLevel(logging.CRITICAL + 1)
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), recording(say):
         warnings.showwarning = show_warning
         yield
 

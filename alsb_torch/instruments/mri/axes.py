@@ -126,14 +126,18 @@ def _find_plane(
         pairs.reverse()
     pairs = [pair for pair in pairs if len(pair) == 2]
     pairs.sort(key=lambda pair: -min(shape[axis] for axis in pair))
+    is_blank = True
     for pair in pairs:
         samples = [read_along(read_part, shape, pair, at) for at in ({}, _middles(shape, pair))]
         energies = sum(abs(sample.astype(np.complex128)) ** 2 for sample in samples)
+        is_blank = is_blank and not np.any(energies)
         found = centre or find_centre(np.asarray(energies))
         if found is not None:
             return Axes(shape, plane=(pair[0], pair[1]), centre=found)
     if not pairs:
         raise ValueError(f"k-space must have two axes of frequencies, but it is {describe(shape)}")
+    if is_blank:
+        raise ValueError("its k-space is all zeros or NaN, in the first and the middle slice")
     raise ValueError(
         f"the complex array ({describe(shape)}) does not look like Cartesian k-space: its energy "
         "gathers neither in the middle nor in the corner. If it is, give --centre. Radial or "

@@ -1,5 +1,6 @@
 """Writing complex slices: as they are into ``.npy`` and ``.cfl``, and else as their magnitude."""
 
+import math
 from pathlib import Path
 
 import numpy as np
@@ -7,30 +8,35 @@ import numpy as np
 from ...formats import cfl
 from ...formats.arrays import Array
 from ...formats.atomic import atomic_write
-from ...formats.guards import Note
+from ...notes import note
 from ..pictures.images import FLOAT_DEPTH, Picture
 from ..pictures.output import check_format, frame_paths, write_frames, write_image
-from .slices import KSpaceFile
 
 _SHOWN_SHARE = 0.9995  # of the magnitudes lie below white; a few bright vessels would dim the rest
 
 
-def output_paths(path: Path, source: KSpaceFile) -> list[Path]:
+def output_paths(path: Path, shape: tuple[int, ...]) -> list[Path]:
     """Return the files that :func:`write_slices` writes, if their format can hold a slice."""
     if path.suffix.lower() == cfl.SUFFIX:
         return [path, cfl.header_path(path)]
-    check_format(path, (1, *source.axes.size))
-    return [path] if len(source) == 1 else frame_paths(path, len(source))
+    check_format(path, (1, *shape[-2:]))
+    count = math.prod(shape[:-2])
+    return [path] if count == 1 else frame_paths(path, count)
 
 
 def write_slices(
-    path: Path, slices: Array, source: KSpaceFile, *, white: float | None, note: Note
+    path: Path, stack: Array, barts_axes: list[int] | None, white: float | None
 ) -> None:
-    """Write ``(slices, H, W)``. Pictures share one white, which is found unless it is given."""
+    """Write ``(..., H, W)``. Pictures share one white, which is found unless it is given.
+
+    ``barts_axes`` says where each axis lay in k-space, if that came from BART.
+    """
     suffix = path.suffix.lower()
-    stack = slices.reshape(*source.axes.slice_shape, *source.axes.size)
+    slices = stack.reshape(-1, *stack.shape[-2:])
     if suffix == cfl.SUFFIX:
-        cfl.write(path, _with_barts_axes(stack, source))
+        stack, places = (stack, barts_axes) if barts_axes else (slices, [cfl.SLICE_AXIS, 0, 1])
+        padded = stack.reshape(*stack.shape, *[1] * (max(places) + 1 - stack.ndim))
+        cfl.write(path, np.moveaxis(padded, range(len(places)), places))
         return
     if suffix == ".npy":
         with atomic_write(path) as file:
@@ -44,14 +50,3 @@ def write_slices(
             note(f"the picture shows the magnitude, with {white:.5g} as white")
     write = write_image if len(slices) == 1 else write_frames
     write(path, Picture(magnitudes, white, FLOAT_DEPTH if keeps_floats else 8), note)
-
-
-def _with_barts_axes(stack: Array, source: KSpaceFile) -> Array:
-    """Give ``(*slice_shape, H, W)`` the axes of k-space from BART, or else its axis of slices."""
-    axes = source.axes
-    places = [*axes.slice_axes, *axes.plane]
-    if not source.is_bart:
-        stack = stack.reshape(-1, *axes.size)
-        places = [cfl.SLICE_AXIS, 0, 1]
-    padded = stack.reshape(*stack.shape, *[1] * (max(places) + 1 - stack.ndim))
-    return np.moveaxis(padded, range(len(places)), places)

@@ -2,8 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,8 +10,10 @@ import numpy as np
 
 from ...formats import cfl
 from ...formats.arrays import Array, ArrayFile, open_arrays
-from ...formats.guards import Limits, Note, describe, reading
+from ...formats.guards import Limits, describe
 from ...formats.variables import Index
+from ...methods import check_single_range
+from ...notes import note
 from ..hints import Hints
 from ..operators import open_operator_file
 from ..selection import select_kspace, select_maps, select_mask
@@ -49,111 +50,105 @@ class KSpaceFile:
     read_part: ReadPart
     maps: _Maps | None = None
     mask: Array | None = None
+    # The slices of a 3-D acquisition that were last made, by the place of the first.
+    _chunk: dict[tuple[int, ...], Array] = field(default_factory=dict, init=False)
 
-    def __len__(self) -> int:
-        """Return the number of slices."""
-        return math.prod(self.axes.slice_shape)
-
-    def __iter__(self) -> Iterator[tuple[Array, Array | None]]:
-        """Yield each slice's centred k-space and its maps, both ``(coils, H, W)`` in complex64."""
-        places = np.ndindex(*self.axes.slice_shape)
-        for place, kspace in zip(places, self._slices(), strict=True):
-            yield centred(kspace, self.axes.centre, self.origin), self._maps_at(place)
-
-    def middle_slice(self) -> Array:
-        """Return the k-space of a slice near the middle, as it is stored."""
+    def read_slice(self, number: int) -> tuple[Array, Array | None]:
+        """Return a slice's centred k-space and its maps, both ``(coils, H, W)`` in complex64."""
         axes = self.axes
-        middles = {axis: axes.shape[axis] // 2 for axis in axes.slice_axes}
-        if axes.depth is None:
-            return self._read(self.read_part, axes.shape, middles)
-        return self._transform_depth(middles, [middles[axes.depth]])[0]
+        place = map(int, np.unravel_index(number, axes.slice_shape)) if axes.slice_shape else ()
+        at = dict(zip(axes.slice_axes, place, strict=True))
+        kspace = _in_single_precision(self.stored_slice(at), "it")
+        maps = None
+        if self.maps is not None:
+            read_part, shape = self.maps
+            own = {axis: position for axis, position in at.items() if shape[axis] > 1}
+            maps = _in_single_precision(self._read(read_part, shape, own), "a coil map")
+        return centred(kspace, axes.centre, self.origin), maps
 
-    def _slices(self) -> Iterator[Array]:
-        """Yield the k-space of each slice, as it is stored."""
+    def stored_slice(self, at: dict[int, int]) -> Array:
+        """Return the ``(coils, H, W)`` at a place along the axes of slices, as they are stored."""
         axes = self.axes
         if axes.depth is None:
-            for place in np.ndindex(*axes.slice_shape):
-                at = dict(zip(axes.slice_axes, place, strict=True))
-                yield self._read(self.read_part, axes.shape, at)
-            return
-        depths = range(axes.shape[axes.depth])
+            return self._read(self.read_part, axes.shape, at)
         chunk = max(_CHUNK_VALUES // (axes.coils * math.prod(axes.size)), 1)
-        for place in np.ndindex(*axes.slice_shape[:-1]):
-            at = dict(zip(axes.slice_axes, place, strict=False))
-            for first in depths[::chunk]:
-                yield from self._transform_depth(at, list(depths[first : first + chunk]))
+        first = at[axes.depth] // chunk * chunk
+        others = {axis: position for axis, position in at.items() if axis != axes.depth}
+        key = (first, *others.values())
+        if key not in self._chunk:
+            self._chunk.clear()
+            depths = np.arange(first, min(first + chunk, axes.shape[axes.depth]))
+            self._chunk[key] = self._transform_depth(others, depths)
+        return self._chunk[key][at[axes.depth] - first]
 
-    def _transform_depth(self, at: dict[int, int], depths: list[int]) -> Array:
+    def _transform_depth(self, at: dict[int, int], depths: Array) -> Array:
         """Return ``(depths, coils, H, W)``: the inverse transform along the depth, coil by coil."""
         axes = self.axes
         assert axes.depth is not None
         length = axes.shape[axes.depth]
-        positions = np.array(depths) - (length // 2 if self.origin == "middle" else 0)
+        positions = depths - (length // 2 if self.origin == "middle" else 0)
         frequencies = np.arange(length) - (length // 2 if axes.centre == "middle" else 0)
         waves = np.exp(2j * np.pi * np.outer(positions, frequencies) / length) / length**0.5
-        at = {axis: place for axis, place in at.items() if axis != axes.depth}
         slices = np.empty((len(depths), axes.coils, *axes.size), np.complex64)
         for coil in range(axes.coils):
-            if axes.coil is not None:
-                at[axes.coil] = coil
-            volume = read_along(self.read_part, axes.shape, [axes.depth, *axes.plane], at)
+            place = at if axes.coil is None else {**at, axes.coil: coil}
+            volume = read_along(self.read_part, axes.shape, [axes.depth, *axes.plane], place)
+            volume = _in_single_precision(volume, "it")
             slices[:, coil] = np.tensordot(waves.astype(np.complex64), volume, 1)
         return slices
-
-    def _maps_at(self, place: tuple[int, ...]) -> Array | None:
-        """Return the maps of the slice at this place along the axes of slices."""
-        if self.maps is None:
-            return None
-        read_part, shape = self.maps
-        places = zip(self.axes.slice_axes, place, strict=True)
-        return self._read(read_part, shape, {axis: at for axis, at in places if shape[axis] > 1})
 
     def _read(self, read_part: ReadPart, shape: tuple[int, ...], at: dict[int, int]) -> Array:
         """Return ``(coils, H, W)`` of an array with k-space's axes."""
         axes = self.axes
         kept = [*axes.plane] if axes.coil is None else [axes.coil, *axes.plane]
-        part = read_along(read_part, shape, kept, at)
-        return np.ascontiguousarray(part, np.complex64).reshape(axes.coils, *axes.size)
+        return read_along(read_part, shape, kept, at).reshape(axes.coils, *axes.size)
 
 
-@contextlib.contextmanager
-def open_kspace(path: Path, hints: Hints, limits: Limits, note: Note) -> Iterator[KSpaceFile]:
-    """Open a file of k-space, and note what is inferred about it."""
-    with open_arrays(path, limits.samples, note) as file:
-        name = select_kspace(file, hints)
-        shape = file.variables[name].shape
-        limits.image(sorted(shape)[-2:])
-        program = _program(file, name)
-        read_part = _part_reader(file, name, limits)
-        axes = find_axes(read_part, shape, program, hints)
-        limits.samples((axes.coils, *axes.size))
-        limits.samples((*axes.slice_shape, *axes.size))  # the results
-        if hints.size not in (None, axes.size):
-            raise ValueError(f"its slices are {describe(axes.size)}; leave out --size")
+def _in_single_precision(values: Array, subject: str) -> Array:
+    """Return values as complex64, if they are finite and that can hold them."""
+    peak = float(np.abs(values).max())
+    if not math.isfinite(peak):
+        raise ValueError(f"{subject} holds NaN or infinity")
+    check_single_range(peak or 1.0)
+    return np.ascontiguousarray(values, np.complex64)
 
-        origin = hints.origin or axes.centre
-        kspace = KSpaceFile(
-            axes=axes, origin=origin, is_bart=program == "bart", read_part=read_part
-        )
-        follows_convention = program in ("bart", "fastmri") and axes.centre == "middle"
-        if hints.origin is None and not follows_convention:
-            sample = centred(kspace.middle_slice(), axes.centre, origin="middle")
-            kspace = replace(kspace, origin=find_origin(sample.astype(np.complex128), origin))
-        _note_layout(kspace, hints, note)
 
-        if hints.mask is not None:
-            kspace = replace(kspace, mask=_read_mask(hints, axes, limits=limits, note=note))
-        # The maps' file is closed without being told of an error, which it would claim as its own.
-        with contextlib.closing(contextlib.ExitStack()) as open_files:
-            if hints.maps is None:
-                maps = _find_maps(file, axes, limits, beside=name)
-            else:
-                maps_file = open_files.enter_context(
-                    open_operator_file(hints.maps, hints, limits=limits, note=note)
-                )
-                with reading(hints.maps):
-                    maps = _find_maps(maps_file, axes, limits, beside=None)
-            yield replace(kspace, maps=maps)
+def open_kspace(path: Path, hints: Hints, open_files: contextlib.ExitStack) -> KSpaceFile:
+    """Open a file of k-space until ``open_files`` is closed, and note what is inferred about it."""
+    limits = hints.limits
+    file = open_files.enter_context(open_arrays(path, limits.samples, note))
+    name = select_kspace(file, hints)
+    shape = file.variables[name].shape
+    limits.image(sorted(shape)[-2:])
+    program = _program(file, name)
+    read_part = _part_reader(file, name, limits)
+    axes = find_axes(lambda index: _finite(read_part(index)), shape, program, hints)
+    limits.samples((axes.coils, *axes.size))
+    limits.samples((*axes.slice_shape, *axes.size))  # the results
+    if hints.size not in (None, axes.size):
+        raise ValueError(f"its slices are {describe(axes.size)}; leave out --size")
+
+    origin = hints.origin or axes.centre
+    kspace = KSpaceFile(axes=axes, origin=origin, is_bart=program == "bart", read_part=read_part)
+    follows_convention = program in ("bart", "fastmri") and axes.centre == "middle"
+    if hints.origin is None and not follows_convention:
+        middle = kspace.stored_slice({axis: shape[axis] // 2 for axis in axes.slice_axes})
+        sample = centred(_finite(middle).astype(np.complex128), axes.centre, origin="middle")
+        origin = find_origin(sample, origin)
+    _note_layout(axes, origin, hints)
+
+    mask = None if hints.mask is None else _read_mask(hints, axes)
+    if hints.maps is None:
+        maps = _find_maps(file, axes, limits, beside=name)
+    else:
+        maps_file = open_files.enter_context(open_operator_file(hints.maps, hints, limits, note))
+        maps = _find_maps(maps_file, axes, limits, beside=None)
+    return replace(kspace, origin=origin, maps=maps, mask=mask)
+
+
+def _finite(values: Array) -> Array:
+    """Return values with zeros for NaN and infinity, so that one bad slice hides no layout."""
+    return np.where(np.isfinite(values), values, 0)
 
 
 def _program(file: ArrayFile, name: str) -> str:
@@ -167,28 +162,25 @@ def _program(file: ArrayFile, name: str) -> str:
 
 
 def _part_reader(file: ArrayFile, name: str, limits: Limits) -> ReadPart:
-    """Return a reader of finite parts of an array. It is loaded whole only if it has to be."""
+    """Return a reader of parts of an array. It is loaded whole only if it has to be."""
     variable = file.variables[name]
-    if variable.read_part is None:
-        return file.load(name, limits.samples, complex_too=True).__getitem__
     read_unchecked = variable.read_part
+    if read_unchecked is None:
+        limits.samples(variable.shape)
+        return variable.load().__getitem__
 
     def read_part(index: Index) -> Array:
-        with reading(file.path):
-            lengths = zip(index, variable.shape, strict=True)
-            limits.samples([length for item, length in lengths if isinstance(item, slice)])
-            part = read_unchecked(index)
-            if not np.isfinite(part).all():
-                raise ValueError("it holds NaN or infinity")
-            return part
+        lengths = zip(index, variable.shape, strict=True)
+        limits.samples([length for item, length in lengths if isinstance(item, slice)])
+        return read_unchecked(index)
 
     return read_part
 
 
-def _note_layout(kspace: KSpaceFile, hints: Hints, note: Note) -> None:
-    """Say what the axes count and how k-space is centred, as far as no hint has."""
-    axes = kspace.axes
-    slices = "1 slice" if len(kspace) == 1 else f"{len(kspace)} slices"
+def _note_layout(axes: Axes, origin: str, hints: Hints) -> None:
+    """Say what the axes count and how k-space is centred, as far as no option has."""
+    count = math.prod(axes.slice_shape)
+    slices = "1 slice" if count == 1 else f"{count} slices"
     coils = "one coil" if axes.coil is None else f"{axes.coils} coils along axis {axes.coil}"
     if hints.coil_axis is None:
         note(f"inferred: k-space of {slices} of {describe(axes.size)}, with {coils} (--coil-axis)")
@@ -197,7 +189,7 @@ def _note_layout(kspace: KSpaceFile, hints: Hints, note: Note) -> None:
     if hints.centre is None:
         note(f"inferred: the zero frequency lies in the {axes.centre} (--centre)")
     if hints.origin is None:
-        note(f"inferred: the image's origin lies in the {kspace.origin} (--origin)")
+        note(f"inferred: the image's origin lies in the {origin} (--origin)")
 
 
 def _find_maps(file: ArrayFile, axes: Axes, limits: Limits, beside: str | None) -> _Maps | None:
@@ -239,9 +231,10 @@ def _find_maps(file: ArrayFile, axes: Axes, limits: Limits, beside: str | None) 
     return _Maps(read_maps, tuple(length if axis in order else 1 for axis, length in lengths))
 
 
-def _read_mask(hints: Hints, axes: Axes, limits: Limits, note: Note) -> Array:
+def _read_mask(hints: Hints, axes: Axes) -> Array:
     """Return the centred ``(H, W)`` mask of ``--mask``, which may also list just its lines."""
     assert hints.mask is not None
+    limits = hints.limits
     with open_operator_file(hints.mask, hints, limits=limits, note=note) as file:
         mask = file.load(select_mask(file, hints), limits.image, complex_too=True) != 0
         stored_shape = mask.shape

@@ -1,1 +1,1 @@
-"""Pictures: reading and writing them."""
+"""Pictures: reading and sampling image files, solving any real picture, and writing it."""

@@ -1,7 +1,7 @@
 """Reading an image as people save it, into floats with a known white."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from ...formats import npy, pillow, tiff
 from ...formats.arrays import Array, open_arrays
 from ...formats.guards import Limits, Note, describe, reading
+from ...formats.stacks import read_pages
 
 IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".webp", ".pgm", ".ppm", ".pbm")
 FLOAT_DEPTH = 32  # the bit depth of an image that is not stored as unsigned 8 or 16 bits
@@ -145,6 +146,27 @@ def read_image(
         warnings.simplefilter("ignore")  # on odd metadata, and on sizes that `limits` judges
         stored = _read_stored(path, limits, note)
         picture = _to_picture(_without_alpha(stored, note), white, note)
-    if gray:
-        return Picture(luma(picture.pixels), picture.data_range, picture.bit_depth)
-    return picture
+    return replace(picture, pixels=luma(picture.pixels)) if gray else picture
+
+
+def read_grey_pages(
+    path: Path, limits: Limits, note: Note, white: float | None, is_alone: bool
+) -> list[Picture]:
+    """Read the luma of every page of a TIFF or frame of a GIF, or of a picture's only one.
+
+    A ``.npy`` file that ``is_alone`` must hold the whole clip, as ``(frames, H, W)``.
+    """
+    if path.suffix.lower() != ".npy":
+        pages = read_pages(path, limits)
+    elif is_alone:
+        with open_arrays(path, limits.samples, note) as file:
+            stack = file.variables[""]
+            limits.samples(stack.shape)
+            if len(stack.shape) != 3:
+                raise ValueError(f"a clip must be frames x H x W, not {describe(stack.shape)}")
+            pages = list(stack.load())
+    else:
+        return [read_image(path, limits, note, gray=True, white=white)]
+    with reading(path):
+        pictures = [_to_picture(_without_alpha(page, note), white, note) for page in pages]
+    return [replace(picture, pixels=luma(picture.pixels)) for picture in pictures]

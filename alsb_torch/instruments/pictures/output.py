@@ -1,14 +1,17 @@
 """Writing an image at the bit depth that it came with, as far as the format allows."""
 
+import re
+import zlib
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 import numpy as np
 from PIL import Image
+from PIL.PngImagePlugin import PngInfo
 
 from ...formats.arrays import Array
-from ...formats.atomic import atomic_write
-from ...formats.guards import FileError, Note
+from ...formats.atomic import atomic_write, remove, together
+from ...formats.guards import FileError, Note, decoding
 from ...runtime.packages import is_installed
 from .images import FLOAT_DEPTH, Picture
 
@@ -36,7 +39,8 @@ _FORMATS = {
     ".pgm": _Format("PPM", grey_bits=16, colour_bits=0),
     ".ppm": _Format("PPM", grey_bits=16, colour_bits=8),
 }
-OUTPUT_SUFFIXES = tuple(_FORMATS)
+_OWNERS = {".cfl": "k-space", ".gif": "snapshots"}  # formats that one instrument writes itself
+OUTPUT_SUFFIXES = (*_FORMATS, *_OWNERS)
 
 _PILLOW_OPTIONS: dict[str, dict[str, int]] = {
     "JPEG": {"quality": 95, "subsampling": 0},
@@ -50,7 +54,12 @@ _HARMLESS_OVERSHOOT = 0.05
 
 def check_format(path: Path, shape: tuple[int, ...]) -> None:
     """Raise ``FileError`` unless the format of ``path`` can hold a ``(channels, H, W)`` image."""
-    file_format = _FORMATS[path.suffix.lower()]
+    suffix = path.suffix.lower()
+    if suffix in _OWNERS:
+        raise FileError(path, f"only a recovery from {_OWNERS[suffix]} is written as {suffix}")
+    if suffix not in _FORMATS:
+        raise FileError(path, f"cannot write this format; use {', '.join(_FORMATS)}")
+    file_format = _FORMATS[suffix]
     if shape[0] == 3 and file_format.colour_bits == 0:
         raise FileError(path, "cannot write colour as PGM; choose another suffix, or --gray")
     side = file_format.longest_side
@@ -72,7 +81,7 @@ def _output_depth(path: Path, picture: Picture, note: Note) -> int:
         remedy = "; for 16, pip install imagecodecs"
     if depth < picture.bit_depth:
         before = "floats" if picture.bit_depth == FLOAT_DEPTH else f"{picture.bit_depth} bits"
-        note(f"dropped: depth, from {before} to {depth} bits in {path.name}{remedy}")
+        note(f"dropped: depth, from {before} to {depth} bits in {file_format.name}{remedy}")
     return depth
 
 
@@ -88,7 +97,7 @@ def quantise(brightness: Array, depth: int) -> Array:
     return np.rint(levels).astype(np.uint8 if depth == 8 else np.uint16)
 
 
-def _encode(file: BinaryIO, array: Array, format_name: str) -> None:
+def _encode(file: BinaryIO, array: Array, format_name: str, frame: int | None) -> None:
     """Write ``(H, W)`` or ``(H, W, 3)`` values with the library that keeps their type."""
     array = np.ascontiguousarray(array)
     is_colour = array.ndim == 3
@@ -106,7 +115,11 @@ def _encode(file: BinaryIO, array: Array, format_name: str) -> None:
     else:
         if format_name == "PPM" and is_deep:  # older Pillows write 16 bits only from int32
             array = array.astype(np.int32)
-        Image.fromarray(array).save(file, format_name, **_PILLOW_OPTIONS.get(format_name, {}))
+        image = Image.fromarray(array)
+        comments = PngInfo()  # which other formats ignore
+        if frame is not None:
+            comments.add_text("Comment", _frame_mark(frame, image))
+        image.save(file, format_name, pnginfo=comments, **_PILLOW_OPTIONS.get(format_name, {}))
 
 
 def frame_paths(path: Path, count: int) -> list[Path]:
@@ -118,21 +131,59 @@ def frame_paths(path: Path, count: int) -> list[Path]:
 
 
 def write_frames(path: Path, frames: Picture, note: Note, black: float = 0.0) -> None:
-    """Write grey ``(frames, H, W)`` to :func:`frame_paths`, all with one black and one white."""
+    """Write grey ``(frames, H, W)`` to :func:`frame_paths`, all with one black and one white.
+
+    They replace an earlier run's all at once, and its other frames are removed.
+    """
     if path.suffix.lower() == ".npy":
         with atomic_write(path) as file:
             np.save(file, frames.pixels)
         return
-    for target, pixels in zip(frame_paths(path, len(frames.pixels)), frames.pixels, strict=True):
-        picture = Picture(pixels[None], frames.data_range, frames.bit_depth)
-        write_image(target, picture, note, black=black)
+    targets = frame_paths(path, len(frames.pixels))
+    with together():
+        for number, (target, pixels) in enumerate(zip(targets, frames.pixels, strict=True)):
+            picture = Picture(pixels[None], frames.data_range, frames.bit_depth)
+            write_image(target, picture, note, black=black, frame=number)
+        _remove_other_frames(path, targets, note)
 
 
-def write_image(path: Path, picture: Picture, note: Note, black: float = 0.0) -> None:
+def _remove_other_frames(path: Path, own: list[Path], note: Note) -> None:
+    """Remove the files that are named like these frames, if they prove to be an earlier run's."""
+    pattern = re.compile(rf"{re.escape(path.stem)}_frame(\d+){re.escape(path.suffix)}")
+    left = []
+    for other in sorted(set(path.parent.iterdir()) - set(own)):
+        match = pattern.fullmatch(other.name)
+        if match and not (_is_our_frame(other, int(match[1])) and remove(other)):
+            left.append(other.name)
+    if left:
+        names = left[0] if len(left) == 1 else f"{left[0]} to {left[-1]}"
+        note(f"warning: {names} are not of this run, and may not be ours, so they are left there")
+
+
+def _frame_mark(number: int, picture: Image.Image) -> str:
+    """Return the comment of a PNG frame, which fits only that number and those pixels."""
+    pixels = np.asarray(picture).astype("<u2")
+    return f"alsb_torch frame {number}, CRC {zlib.crc32(pixels.tobytes()):08x}"
+
+
+def _is_our_frame(path: Path, number: int) -> bool:
+    """Tell whether a file is a PNG that was written as the frame of this number, and is intact."""
+    try:
+        with decoding(), Image.open(path, formats=["PNG"]) as picture:
+            return "Comment" in picture.info and picture.info["Comment"] == _frame_mark(
+                number, picture
+            )
+    except ValueError:
+        return False
+
+
+def write_image(
+    path: Path, picture: Picture, note: Note, black: float = 0.0, frame: int | None = None
+) -> None:
     """Write a picture atomically, in the format of the suffix.
 
     Floats are written as they are. Integers span ``black`` to the picture's ``data_range``, and
-    values beyond those are clipped.
+    values beyond those are clipped. ``frame`` is its number, if it is one of many.
     """
     check_format(path, picture.pixels.shape)
     depth = _output_depth(path, picture, note)
@@ -148,4 +199,4 @@ def write_image(path: Path, picture: Picture, note: Note, black: float = 0.0) ->
             )
         array = quantise(brightness, depth)
     with atomic_write(path) as file:
-        _encode(file, array, _FORMATS[path.suffix.lower()].name)
+        _encode(file, array, _FORMATS[path.suffix.lower()].name, frame)

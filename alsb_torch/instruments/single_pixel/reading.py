@@ -1,13 +1,16 @@
 """From a file of measurements, our own or another program's, to an ``Acquisition``."""
 
+from dataclasses import replace
 from pathlib import Path
 
 from ...formats.arrays import ArrayFile, open_arrays
-from ...formats.guards import Limits, Note
+from ...formats.guards import Limits, Note, describe
+from ...notes import note
 from ..acquisition import Acquisition
 from ..hints import Hints, flag
 from ..measurements import MeasurementFile, is_measurement_file, read_measurement_file
 from ..operators import make_block_operator, open_operator_file
+from ..options import BLOCKS, FOREIGN, MASK, MATRIX, PICTURE, PIXELS, READINGS, SEEDED, SERIES
 from . import blocks, scans, whole_image
 
 # Hints about how a foreign file was measured or laid out. Our own file leaves none of that open.
@@ -22,6 +25,20 @@ _FOREIGN_ONLY = (
     "frames",
     "block_order",
 )
+# The kinds of input that another program's readings are, by their operator.
+_KINDS = {"blocks": (SERIES, BLOCKS), "fourier": (SERIES, MASK), "pixels": (PIXELS, MASK)}
+
+
+def read_readings(path: Path, hints: Hints) -> Acquisition:
+    """Read a file of measurements, and warn of the options that do not apply to it."""
+    data = read_acquisition(path, hints, hints.limits, note)
+    kinds = [PICTURE]
+    if not isinstance(data, MeasurementFile):
+        kinds += [FOREIGN, READINGS, *_KINDS.get(str(data.op.kind), (SERIES, SEEDED))]
+    if BLOCKS in kinds:
+        kinds.append(SEEDED if hints.operator and not hints.phi else MATRIX)
+    hints.warn_of_unused(kinds, path)
+    return replace(data, options=hints)
 
 
 def read_acquisition(path: Path, hints: Hints, limits: Limits, note: Note) -> Acquisition:
@@ -46,8 +63,11 @@ def read_acquisition(path: Path, hints: Hints, limits: Limits, note: Note) -> Ac
             _refuse_contradictions(contents, hints)
             return contents
         acquisition = _read_foreign(file, hints, limits)
+        leading_axes = acquisition.inputs.leading
         if acquisition.has_frames:
-            limits.samples((len(acquisition.y), *acquisition.size))
+            limits.samples((*leading_axes, *acquisition.size))
+        elif leading_axes not in ((1,), (3,)):
+            raise ValueError(f"y must have 1 or 3 channels, got {describe(acquisition.y.shape)}")
         return acquisition
 
 

@@ -1,1 +1,1 @@
-"""Files of snapshot video: ``shots.py`` reads a camera's, and ``clips.py`` those of frames."""
+"""Snapshot video: a camera's files, its exposure, and clips."""

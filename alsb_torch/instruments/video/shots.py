@@ -1,7 +1,7 @@
 """Shots and their masks from a file: the field's ``meas``, ``mask`` and ``orig``, or our own."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,32 +9,18 @@ import torch
 from torch import Tensor
 
 from ...formats.arrays import Array, ArrayFile, open_arrays
-from ...formats.guards import Limits, Note, describe, reading
+from ...formats.guards import Limits, describe, reading
+from ...notes import note
 from ...operators.snapshot import SnapshotCS
+from ..acquisition import Acquisition
 from ..hints import Hints
-from ..measurements import MeasurementFile, is_measurement_file, read_measurement_file
+from ..measurements import is_measurement_file, read_measurement_file
 from ..operators import open_operator_file
+from ..options import FOREIGN, MASK, VIDEO
 from ..selection import select_masks, select_shots
 
 _TRUTH = "orig"
 _LEAST_SIDE = 8  # pixels; smaller arrays may have the shapes of shots and masks by chance
-
-
-@dataclass(frozen=True, kw_only=True)
-class Shots:
-    """The contents of a file of snapshots.
-
-    Attributes:
-        y: ``(shots, H, W)``.
-        op: the masks, which all shots share.
-        truth: the true ``(frames, H, W)`` of the first shots, in the units of the result, if any.
-        own: the file's contents, if it is our own, which states white and the noise.
-    """
-
-    y: Tensor
-    op: SnapshotCS
-    truth: Tensor | None = None
-    own: MeasurementFile | None = None
 
 
 def holds_shots(file: ArrayFile, hints: Hints) -> bool:
@@ -65,17 +51,18 @@ def holds_shots(file: ArrayFile, hints: Hints) -> bool:
     return is_picture and count < min(size) and count not in meas and 2 * count not in meas
 
 
-def read_shots(path: Path, hints: Hints, limits: Limits, note: Note) -> Shots:
-    """Read the shots in a file. The masks lie beside them, or in the file ``hints.mask``."""
+def read_shots(path: Path, hints: Hints) -> Acquisition:
+    """Read the ``(shots, H, W)`` of a file. The masks lie beside them, or in ``hints.mask``."""
+    limits = hints.limits
     with open_arrays(path, limits.samples, note, decimal=hints.decimal) as file:
         if is_measurement_file(file):
-            return _read_own(file, hints, limits)
+            return _read_own(file, hints)
         y_name = select_shots(file, hints)
         y = file.load(y_name, limits.samples)
         if hints.mask is None:
             masks = file.load(select_masks(file, hints, shots=y_name), limits.samples)
         else:
-            masks = _read_masks(hints, limits, note)
+            masks = _read_masks(hints)
         shots, masks = _with_stacks_first(y, masks, prefers_last=file.is_matlab)
         limits.image(masks.shape[1:])
         limits.samples((len(shots), *masks.shape))  # the result
@@ -83,32 +70,34 @@ def read_shots(path: Path, hints: Hints, limits: Limits, note: Note) -> Shots:
         count = "1 shot" if len(shots) == 1 else f"{len(shots)} shots"
         note(f"inferred: {count} of {describe(op.size)}, each of {len(masks)} frames (--operator)")
         truth = _read_truth(file, op, most_frames=len(shots) * len(masks), limits=limits)
-        return Shots(y=torch.from_numpy(shots), op=op, truth=truth)
+        hints.warn_of_unused([VIDEO, FOREIGN, MASK], path)
+        return Acquisition(torch.from_numpy(shots), op, op.size, truth=truth, options=hints)
 
 
-def read_frame_masks(hints: Hints, size: tuple[int, int], limits: Limits, note: Note) -> Tensor:
+def read_frame_masks(hints: Hints, size: tuple[int, int]) -> Tensor:
     """Return the ``(T, H, W)`` masks of the file ``hints.mask``, for frames of this size."""
     assert hints.mask is not None
-    masks = _read_masks(hints, limits, note)
+    masks = _read_masks(hints)
     with reading(hints.mask):
         return torch.from_numpy(_with_stacks_first(np.empty(size), masks, prefers_last=False)[1])
 
 
-def _read_masks(hints: Hints, limits: Limits, note: Note) -> Array:
+def _read_masks(hints: Hints) -> Array:
     """Return the stack in the file ``hints.mask``."""
     assert hints.mask is not None
-    with open_operator_file(hints.mask, hints, limits=limits, note=note) as file:
-        return file.load(select_masks(file, hints), limits.samples)
+    with open_operator_file(hints.mask, hints, limits=hints.limits, note=note) as file:
+        return file.load(select_masks(file, hints), hints.limits.samples)
 
 
-def _read_own(file: ArrayFile, hints: Hints, limits: Limits) -> Shots:
+def _read_own(file: ArrayFile, hints: Hints) -> Acquisition:
     """Read our own file, which leaves nothing to infer."""
     if hints.mask is not None:
         raise ValueError("the file states its own masks; leave out --mask")
-    contents = read_measurement_file(file, limits)
+    contents = read_measurement_file(file, hints.limits)
     if not isinstance(contents.op, SnapshotCS):
         raise ValueError("the file states its own operator; leave out --operator")
-    return Shots(y=contents.y, op=contents.op, own=contents)
+    hints.warn_of_unused([VIDEO])
+    return replace(contents, options=hints)
 
 
 def _stack_first(array: Array, size: tuple[int, ...], prefers_last: bool) -> Array | None:

@@ -8,9 +8,9 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from ..operators.blocks import BlockCS
-from ..runtime import devices
-from .methods import Method, Outcome
+from alsb_torch.methods import Method, Outcome
+from alsb_torch.operators.blocks import BlockCS
+from alsb_torch.runtime import devices
 
 Name = TypeVar("Name")
 

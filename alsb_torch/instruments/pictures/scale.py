@@ -6,11 +6,11 @@ from torch import Tensor
 
 from ...calibration.detector import Known
 from ...calibration.exposure import USUAL_WHITES, expose
-from ...instruments.acquisition import Acquisition
-from ...instruments.measurements import MeasurementFile
-from ...instruments.pictures.images import FLOAT_DEPTH
 from ...operators.contract import Operator
 from ...solvers.units import Calibration
+from ..acquisition import Acquisition
+from ..measurements import MeasurementFile
+from .images import FLOAT_DEPTH
 
 
 class Scale(NamedTuple):
@@ -19,7 +19,7 @@ class Scale(NamedTuple):
     Attributes:
         black, white: in the result's units.
         bit_depth: of the picture that is written, or ``FLOAT_DEPTH``.
-        is_stated: whether a flag, a file or a convention such as 0 to 255 gives black and white.
+        is_stated: whether an option, a file or a convention such as 0 to 255 gives black and white.
             If not, they only follow this result's extremes, and its true brightness is unknown.
     """
 
@@ -33,21 +33,13 @@ class Scale(NamedTuple):
         return (image - self.black) / (self.white - self.black)
 
 
-def scale_before_recovery(acquisition: Acquisition, known: Known, found: Calibration) -> Scale:
-    """Return the scale that the flags or the file state, or else the calibration's rough one."""
-    if isinstance(acquisition, MeasurementFile):
-        return Scale(
-            black=known.black or 0.0,
-            white=known.white or acquisition.data_range,
-            bit_depth=acquisition.bit_depth,
-            is_stated=True,
-        )
-    return Scale(
-        black=found.black,
-        white=found.white,
-        bit_depth=_bit_depth_for(found.white),
-        is_stated=known.white is not None,
-    )
+def scale_before_recovery(data: Acquisition, known: Known, found: Calibration) -> Scale:
+    """Return the scale that the user or the file states, or else the calibration's rough one."""
+    if isinstance(data, MeasurementFile):
+        white = known.white or data.data_range
+        return Scale(known.black or 0.0, white, data.bit_depth, is_stated=True)
+    is_stated = known.white is not None
+    return Scale(found.black, found.white, _bit_depth_for(found.white), is_stated)
 
 
 def scale_to_fit(

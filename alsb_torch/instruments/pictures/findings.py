@@ -1,6 +1,5 @@
-"""Calibrating a file as far as the flags and the file leave it open, and saying what was found."""
+"""Calibrating readings as far as the user and the file leave it open, and saying what was found."""
 
-import argparse
 from functools import partial
 from typing import Any
 
@@ -9,65 +8,54 @@ import torch
 from ...calibration.detector import PLAIN_DETECTOR, Known, Survey, survey
 from ...calibration.exposure import usual_white
 from ...calibration.noise_floor import LEAST_NOISE
-from ...evaluation.methods import Method
-from ...formats.guards import Note
-from ...instruments.acquisition import Acquisition
-from ...instruments.measurements import MeasurementFile
-from ...operators.contract import Readings
-from ...runtime.memory import with_cpu_fallback
-from ...solvers.repair import bind_run
+from ...methods import Method, check_single_range
+from ...notes import note, warn
 from ...solvers.units import Calibration
-from .run_findings import fault_findings, trust_finding
+from ..acquisition import Acquisition
+from ..options import Options
+from ..single_pixel.run_findings import fault_findings, trust_finding
 
 # More noise than this, in grey levels of 255, more likely means that y does not belong to Φ.
 _IMPLAUSIBLE_NOISE = 35
-_SIGNS = {"positive": 1, "negative": -1}
 
 
-def known_calibration(args: argparse.Namespace, acquisition: Acquisition, is_image: bool) -> Known:
+def known_calibration(data: Acquisition, options: Options) -> Known:
     """Return the part of the calibration that need not be found.
 
-    A flag decides if it is given, and ``auto`` leaves the value open. Without the flag, a
+    An option decides if it is given, and ``auto`` leaves the value open. Without the option, a
     measurement file of our own decides.
     """
-    stated: dict[str, Any] = {}
-    if isinstance(acquisition, MeasurementFile):
-        stated["white"] = acquisition.data_range
-        stated["noise_std"] = acquisition.noise_std
-        stated |= PLAIN_DETECTOR
-
-    flags = {
-        "black": args.black,
-        "white": args.data_range,
-        "noise_std": args.noise_std,
-        "offset": args.offset,
-        "sign": _SIGNS.get(args.polarity),
-        "lag": args.lag,
-        "left_out": args.leave_out,
-        "drift": args.drift,
+    fields: dict[str, Any] = {}
+    if data.calibration is not None:
+        fields = {"white": data.calibration.white, "noise_std": data.calibration.noise_std}
+        fields |= PLAIN_DETECTOR
+    given = {
+        "black": options.black,
+        "white": options.data_range,
+        "noise_std": options.noise_std,
+        "offset": options.offset,
+        "sign": {"positive": 1, "negative": -1, None: None}[options.polarity],
+        "lag": options.lag,
+        "left_out": options.leave_out,
+        "drift": options.drift,
     }
-    if is_image and args.data_range != "auto":
-        del flags["white"]  # it gave the white of the stored pixels, and sampling has used it
-    for name, value in flags.items():
-        if value == "auto":
-            stated[name] = None
-        elif value is not None:
-            stated[name] = value
-    is_foreign = not isinstance(acquisition, MeasurementFile)
-    return Known(**stated, checks=is_foreign, most_noise=acquisition.most_noise)
+    for name, value in given.items():
+        if value is not None:
+            fields[name] = None if value == "auto" else value
+    is_foreign = data.calibration is None
+    return Known(**fields, seeks_explained=is_foreign, most_noise=data.most_noise)
 
 
-def calibrate(acquisition: Acquisition, known: Known, method: Method, note: Note) -> Survey:
+def calibrate(data: Acquisition, known: Known, method: Method) -> Survey:
     """Find what is not known, on the method's device, and note each finding.
 
-    The channels of a colour picture are taken to share one detector.
+    All channels and frames are taken to share one detector.
     """
-    op = acquisition.op
+    check_single_range(float(data.y.abs().nan_to_num(posinf=0).max()) or 1.0)
 
     def calibrate_on(device: torch.device, backend: str) -> Survey:
-        bound, _ = bind_run(op, acquisition.y.to(device), acquisition.size)
-        readings = Readings(bound.sampling.near(bound.y), bound.y)
-        found = survey(readings, known, backend, partial(usual_white, op))
+        (readings,) = data.inputs.split(1, device)
+        found = survey(readings, known, backend, partial(usual_white, data.op))
         for line in fault_findings(found.calibration, known):
             note(line)
         if known.offset is None:
@@ -79,12 +67,12 @@ def calibrate(acquisition: Acquisition, known: Known, method: Method, note: Note
         if known.white is None:
             note(_range_finding(found.calibration))
         if known.noise_std is None:
-            _note_noise(found.calibration, readings.sampling.gain, note)
-        if known.checks:
+            _note_noise(found.calibration, readings.sampling.gain)
+        if known.seeks_explained:
             note(trust_finding(found))
         return found
 
-    return with_cpu_fallback(calibrate_on, method.float64_device, method.backend)
+    return method.in_double(calibrate_on)
 
 
 def _offset_finding(found: Survey) -> str:
@@ -119,7 +107,7 @@ def _range_finding(calibration: Calibration) -> str:
     return f"inferred: pixels run from {calibration.black:.3g} to {white} (--black, --data-range)"
 
 
-def _note_noise(calibration: Calibration, gain: float, note: Note) -> None:
+def _note_noise(calibration: Calibration, gain: float) -> None:
     """Note the noise in y's units and in grey levels: ``255 · noise_std / (data_range · gain)``."""
     grey_levels = 255 * calibration.noise_std / (calibration.data_range * gain)
     if grey_levels < 255 * LEAST_NOISE:
@@ -128,7 +116,7 @@ def _note_noise(calibration: Calibration, gain: float, note: Note) -> None:
         amount = f"about {calibration.noise_std:.2g}, or {grey_levels:.2g} grey levels"
     note(f"inferred: the noise is {amount} (--noise-std)")
     if grey_levels > _IMPLAUSIBLE_NOISE:
-        note(
-            "warning: the readings look mostly like noise. Check that they belong to these "
+        warn(
+            "the readings look mostly like noise. Check that they belong to these "
             "masks, in this order, and that none is missing at the start"
         )

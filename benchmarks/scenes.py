@@ -1,20 +1,15 @@
-"""A picture, a scan and a clip to time with. All come from one photograph, with no download."""
+"""A scan and a clip to time with. Both come from one photograph, with no download."""
 
 from pathlib import Path
-from typing import NamedTuple
 
 import torch
-from torch import Tensor
 
-from ..formats.guards import Limits
-from ..instruments.pictures.images import Picture, read_image, sample_photograph
-from ..instruments.pictures.output import write_image
-from ..operators.blocks import BlockCS
-from ..operators.contract import Operator
-from ..operators.kspace import KSpaceCS
-from ..operators.snapshot import SnapshotCS
+from alsb_torch.evaluation.device_table import SIDE, Scene, photograph
+from alsb_torch.instruments.pictures.images import Picture
+from alsb_torch.instruments.pictures.output import write_image
+from alsb_torch.operators.kspace import KSpaceCS
+from alsb_torch.operators.snapshot import SnapshotCS
 
-SIDE = 256  # pixels, of every scene
 _COILS = 4
 _COIL_DISTANCE = 1.5  # from the middle, where the edge of the image is at 1
 _LINE_SHARE = 0.25  # of the outer lines of k-space are measured,
@@ -23,34 +18,10 @@ _SCAN_NOISE = 0.015  # of white
 _FRAMES = 8
 
 
-class Scene(NamedTuple):
-    """A true image, an operator, and its readings of that image, with their noise."""
-
-    truth: Tensor
-    op: Operator
-    y: Tensor
-    noise_std: float = 0.0
-
-
-def photograph(shift: int = 0) -> Tensor:
-    """Return a grey ``(256, 256)`` crop in [0, 1], moved down and across by ``shift`` pixels."""
-    portrait = read_image(sample_photograph(), Limits(), lambda message: None, gray=True)
-    top = 100 + shift
-    left = 128 + shift
-    return torch.from_numpy(portrait.pixels[0, top : top + SIDE, left : left + SIDE].copy())
-
-
 def save_photograph(path: Path) -> None:
     """Write that crop as an image file."""
     picture = Picture(photograph()[None].numpy(), 1.0, 8)
     write_image(path, picture, lambda message: None)
-
-
-def picture() -> Scene:
-    """Return the photograph, measured at 30 % in Gaussian blocks."""
-    image = photograph()
-    op = BlockCS.gaussian(subrate=0.3)
-    return Scene(image, op, y=op(image))
 
 
 def scan() -> Scene:

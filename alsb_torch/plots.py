@@ -15,7 +15,7 @@ from matplotlib.patches import Rectangle
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from ..formats.atomic import atomic_write
+from .formats.atomic import atomic_write
 
 _MOST_PIXELS = 1200  # along a panel's side; more would cost time and memory, and not be seen
 _TITLE_POINTS = 10

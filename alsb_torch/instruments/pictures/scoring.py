@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from ... import metrics
-from ...evaluation.methods import Method
-from ...instruments.pictures.images import luma
+from ...methods import Method
+from .images import luma
 from .scale import Scale
 
 
@@ -44,19 +44,14 @@ class Reference(NamedTuple):
         return image.clamp(0, 1)
 
     def psnr(self, image: Tensor) -> float:
-        """Return a result's PSNR, over all channels together."""
-        return _pooled_psnr(self.align(image), self.pixels)
+        """Return a result's PSNR, from the mean squared error of all channels."""
+        return float(metrics.psnr(self.align(image).flatten(0, 1), self.pixels.flatten(0, 1)))
 
     def scores(self, image: Tensor, method: Method) -> dict[str, float]:
         """Return a result's PSNR over all channels, their mean SSIM, and the luma's FSIM."""
         aligned = self.align(image)
         return {
-            "psnr": _pooled_psnr(aligned, self.pixels),
+            "psnr": self.psnr(image),
             "ssim": float(method.score(metrics.ssim, aligned, self.pixels).mean()),
             "fsim": float(method.score(metrics.fsim, to_grey(aligned), to_grey(self.pixels))),
         }
-
-
-def _pooled_psnr(image: Tensor, truth: Tensor) -> float:
-    """Return the PSNR of ``(channels, H, W)`` from the mean squared error of all channels."""
-    return float(metrics.psnr(image.flatten(0, 1), truth.flatten(0, 1)))

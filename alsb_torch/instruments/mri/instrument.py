@@ -1,0 +1,154 @@
+"""From k-space to complex images. Each slice has its own maps, scale and noise."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ... import metrics
+from ...formats.arrays import ArrayFile
+from ...methods import Method
+from ...metrics.magnitude import magnitude_psnr, root_sum_of_squares
+from ...notes import note
+from ...recovery import Level, calibrate
+from ...solvers.units import Calibration
+from ..acquisition import Acquisition
+from ..contract import Instrument, Part
+from ..measurements import is_measurement_file
+from ..options import KSPACE, Options
+from ..pictures.instrument import as_planes
+from ..pictures.sampling import stated_white
+from ..selection import holds_kspace
+from .output import output_paths, write_slices
+from .scan import Scan
+
+
+class Scanner(Instrument):
+    """Solves a scanner's file, or any other readings of complex images."""
+
+    kind = KSPACE
+    part_name = "slice"
+    planes = 1
+
+    @staticmethod
+    def holds(file: ArrayFile, options: Options) -> bool:
+        return not is_measurement_file(file) and holds_kspace(file, options)
+
+    @staticmethod
+    def read(path: Path, options: Options) -> Acquisition:
+        return Scan(path, options)
+
+    @staticmethod
+    def takes(data: Acquisition) -> bool:
+        return isinstance(data, Scan) or data.inputs.readings.sampling.signal.is_complex
+
+    def __init__(self, data: Acquisition, options: Options, stated: Calibration | None) -> None:
+        super().__init__(data, options, stated)
+        self._scan = data if isinstance(data, Scan) else None
+        leading = self._scan.file.axes.slice_shape if self._scan else data.inputs.leading
+        self.shape = (*leading, *data.size)
+        self.count = math.prod(leading)
+        self.facts["frames"] = self.count
+        # Of the slices that were measured.
+        self._calibrations: list[Calibration] = []
+        self._subrates: list[float] = []
+        self._truths: dict[int, Tensor] = {}
+
+    def paths(self, output: Path) -> list[Path]:
+        return output_paths(output, self.shape)
+
+    def expect_figure(self) -> bool:
+        if self.count > 1:
+            raise ValueError(f"--figure is for one picture, not for {self.count}")
+        return True
+
+    def part(self, number: int, method: Method) -> Part | None:
+        own = self._scan and self._scan.slice(number)
+        y = own.y if own else self.data.y[np.unravel_index(number, self.shape[:-2])]
+        if own and not y.any():
+            return None
+        white: Level = stated_white(self.options) or "auto"
+        noise_std: Level = "auto"
+        if isinstance(self.options.noise_std, float):
+            noise_std = self.options.noise_std
+
+        def calibrate_on(device: torch.device, backend: str) -> Part:
+            op = own.operator(device) if own else self.data.op
+            size = self.data.size
+            units = self.stated or calibrate(
+                y.to(device), op, size, white, noise_std, backend=backend
+            )
+            return Part(y, op, units)
+
+        part = method.in_double(calibrate_on)
+        self._calibrations.append(part.calibration)
+        self._subrates.append(part.op.subrate)
+        if own and own.truth is not None:
+            self._truths[number] = own.truth
+        return part
+
+    def finish(self, image: Tensor, method: Method) -> Tensor:
+        middle = len(self._calibrations) // 2
+        self.calibration = self._calibrations[middle]
+        self.facts["subrate"] = self._subrates[middle]
+        if self._scan:
+            self._note_sampling(self._scan)
+        if not (self.stated or stated_white(self.options)):
+            peaks = _span([each.white for each in self._calibrations])
+            note(f"inferred: the magnitude reaches about {peaks} (--data-range)")
+        if not self.stated and self.options.noise_std in (None, "auto"):
+            noises = _span([each.noise_std for each in self._calibrations])
+            note(f"inferred: the noise is about {noises} (--noise-std)")
+        return image
+
+    def _note_sampling(self, scan: Scan) -> None:
+        """Say what was found of a file's mask and maps."""
+        self.facts["coils"] = scan.file.axes.coils
+        if scan.file.mask is None:
+            shares = _span([100 * subrate for subrate in self._subrates])
+            note(f"inferred: the {shares} % of k-space that are not zero were measured (--mask)")
+        elif not self._truths:
+            note("the scan is not fully sampled, so there is nothing to score the result against")
+        if scan.file.maps is None and scan.file.axes.coils > 1:
+            note("inferred: the coil maps are ESPIRiT's, from the middle of k-space (--maps)")
+
+    def write(self, output: Path, image: Tensor) -> None:
+        barts_axes = None
+        if self._scan and self._scan.file.is_bart:
+            barts_axes = [*self._scan.file.axes.slice_axes, *self._scan.file.axes.plane]
+        write_slices(output, image.numpy(), barts_axes, white=stated_white(self.options))
+
+    def scores(self, image: Tensor, method: Method) -> dict[str, float]:
+        """Return the means of the magnitudes' scores, over the slices that were fully sampled."""
+        rows = []
+        for number, truth in self._truths.items():
+            magnitude = as_planes(image)[number].abs()
+            ssim = method.score(metrics.ssim, magnitude / truth.max(), truth / truth.max())
+            rows.append((magnitude_psnr(magnitude, truth), float(ssim)))
+        return dict(zip(("psnr", "ssim"), np.mean(rows, 0).tolist(), strict=True)) if rows else {}
+
+    def draw(self, path: Path, image: Tensor) -> None:
+        """Write the figure. The start of a file's slice is its zero-filled magnitude."""
+        from ... import plots
+
+        magnitude = as_planes(image).abs()
+        truth = self._truths[0][None] if self._truths else None
+        figure = plots.summary(
+            magnitude,
+            original=truth,
+            start=root_sum_of_squares(self._scan.y)[None] if self._scan else None,
+            dictionary=as_planes(self.last.dictionary)[0] if self.last else None,
+            white=float((magnitude if truth is None else truth).max()),
+            plane="real part",
+        )
+        plots.save(figure, path)
+
+
+def _span(values: Sequence[float]) -> str:
+    """Write the least and the greatest value to three digits, or just one if they read the same."""
+    least = f"{min(values):.3g}"
+    greatest = f"{max(values):.3g}"
+    return least if least == greatest else f"{least} to {greatest}"

@@ -1,0 +1,294 @@
+"""``solve``: calibrate an acquisition, recover it part by part, and say what was found."""
+
+import os
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from . import checks, kernels
+from .config import DICTIONARIES, PRESETS, Config
+from .formats.arrays import open_arrays
+from .formats.atomic import protecting
+from .formats.guards import Limits, cause_of
+from .instruments.acquisition import Acquisition
+from .instruments.contract import Instrument
+from .instruments.options import DETECTOR, TABLE, Options, flag, parse
+from .instruments.pictures.instrument import as_planes
+from .loading import INSTRUMENTS
+from .methods import Method, Outcome
+from .names import BASELINES, FIGURE_SUFFIXES
+from .notes import note, recording, warn
+from .operators.contract import Operator, Size
+from .priors.network import Network
+from .progress import Callback, Progress
+from .runtime import devices
+from .solvers.inputs import Inputs
+from .solvers.units import Calibration
+
+_SETTINGS = [each.name for each in fields(Config)]
+_UNITS = ["data_range", "noise_std", *(name for name in TABLE if TABLE[name].group == DETECTOR)]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Result:
+    """What :func:`solve` returns.
+
+    Attributes:
+        image: as :func:`recover` gives it, in the units of y and in single precision.
+        config: the settings that ran, or None for a baseline.
+        calibration: the units and the noise that were used; of a volume, the middle slice's.
+        findings: sentences on what was found, and what was guessed.
+        warnings: sentences on what may be wrong. Each was also raised as a ``UserWarning``.
+        failures: the cause for each slice or shot, by its number, that failed and is black.
+        seconds: the time of the calibration and the recovery.
+        device, backend: where and with which kernels it ran.
+        facts: the size, the subrate and the like, as ``--json`` reports them.
+        has_figure: whether :meth:`save_figure` has anything to draw.
+    """
+
+    image: Tensor = field(repr=False)
+    config: Config | None = field(repr=False)
+    calibration: Calibration
+    findings: list[str]
+    warnings: list[str]
+    failures: dict[int, str]
+    seconds: float
+    device: str
+    backend: str
+    facts: dict[str, Any]
+    has_figure: bool = field(repr=False)
+    _instrument: Instrument = field(repr=False)
+    _method: Method = field(repr=False)
+
+    @cached_property
+    def scores(self) -> dict[str, float]:
+        """PSNR, SSIM and for a picture FSIM, if the true image is known; or else nothing."""
+        return self._instrument.scores(self.image.cpu(), self._method)
+
+    def save(self, path: str | os.PathLike[str]) -> list[Path]:
+        """Write the image as the command does, in the suffix's format. Return the files written."""
+        paths = self._instrument.paths(Path(path))
+        with protecting(self._instrument.data.files):
+            self._instrument.write(Path(path), self.image.cpu())
+        return paths
+
+    def save_figure(self, path: str | os.PathLike[str]) -> None:
+        """Draw the original, the start, the result, its error, the atoms and the PSNR's curve."""
+        if not self.has_figure:
+            raise ValueError("a figure needs solve(..., figure=True), of one picture or slice")
+        checks.choice("a figure's suffix", Path(path).suffix.lower(), FIGURE_SUFFIXES)
+        with protecting(self._instrument.data.files):
+            self._instrument.draw(Path(path), self.image.cpu())
+
+
+def solve(
+    data: Acquisition | Tensor,
+    op: Operator | None = None,
+    size: Size | None = None,
+    preset: str | Config | None = None,
+    *,
+    method: str = "alsb",
+    device: str | torch.device = "auto",
+    calibration: Calibration | None = None,
+    callback: Callback | None = None,
+    figure: bool = False,
+    backend: str = "auto",
+    denoiser: Network | None = None,
+    sigma_map: bool = False,
+    **changes: Any,
+) -> Result:
+    """Recover what :func:`load` has read, or the readings y of ``op``, as the command does.
+
+    The units and the noise are found unless they are given. No gradient is recorded.
+
+    Args:
+        data: an ``Acquisition``; or y, with ``op`` and ``size`` as :func:`recover` takes them.
+        preset: a name in ``PRESETS``, by default ``"balanced"``; or a ``Config``.
+        method: ``"alsb"``, or a baseline's name.
+        device: ``"auto"`` is that of y if it lies on a GPU, and else CUDA if there is one.
+        calibration: the units, if all are known.
+        callback: as for :func:`recover`. Its iterations count on through all slices or shots.
+        figure: whether to keep what ``Result.save_figure`` draws.
+        backend, denoiser, sigma_map: as for :func:`recover`.
+        changes: settings of the preset, such as ``iterations``; and the options that describe the
+            detector, such as ``data_range``, ``noise_std`` and ``offset``.
+
+    >>> from alsb_torch import BlockCS
+    >>> op = BlockCS.gaussian(subrate=0.5, block_size=8)
+    >>> result = solve(7 - op(torch.linspace(0, 3, 32).expand(32, 32)), op, preset="fast")
+    >>> round(result.calibration.offset), round(float(result.image.max()))
+    (7, 3)
+    """
+    units = {name: changes.pop(name) for name in _UNITS if name in changes}
+    if isinstance(op, str | Config) and preset is None:  # solve(data, "best")
+        op, preset = None, op
+    with recording() as record:
+        acquisition = _as_acquisition(data, op, size)
+        if device == "auto" and isinstance(data, Tensor) and not data.is_cpu:
+            device = data.device
+        chosen = choose_method(
+            method, preset, changes, devices.find(str(device)), backend, acquisition.options.limits
+        )
+        if denoiser is not None or sigma_map:
+            checks.choice("with a denoiser, method", method, ["alsb"])
+            chosen = replace(chosen, denoiser=denoiser, sigma_map=sigma_map)
+        instrument = instrument_for(acquisition, units, calibration)
+        result = run(instrument, chosen, callback, figure)
+    image = result.image.to(data.device) if isinstance(data, Tensor) else result.image
+    return replace(result, image=image, findings=record.findings, warnings=record.warnings)
+
+
+def _as_acquisition(
+    data: Acquisition | Tensor, op: Operator | None, size: Size | None
+) -> Acquisition:
+    """Return the acquisition that ``solve``'s first three arguments stand for."""
+    if isinstance(data, Acquisition):
+        if op is not None or size is not None:
+            raise TypeError("an Acquisition has its own op and size; leave them out")
+        return data
+    if isinstance(data, str | os.PathLike):
+        raise TypeError(f"solve takes what load returns: solve(load({str(data)!r}))")
+    y = checks.as_tensor("y", data, complex_too=True).detach()
+    inputs = Inputs(y, op, size, any_count=True)  # type: ignore[arg-type]
+    if not len(inputs):
+        raise ValueError(f"y must hold at least one image, got shape {tuple(y.shape)}")
+    return Acquisition(y, op, inputs.size)  # type: ignore[arg-type]
+
+
+def choose_method(
+    name: str,
+    preset: str | Config | None,
+    changes: dict[str, Any],
+    device: torch.device,
+    backend: str,
+    limits: Limits,
+) -> Method:
+    """Return ALSB with a changed preset, or a baseline, which refuses all of ALSB's arguments."""
+    checks.choice("method", name, ("alsb", *BASELINES))
+    checks.choice("backend", backend, kernels.names())
+    for setting in changes:
+        if setting not in _SETTINGS:
+            hint = "give it to load" if setting in TABLE else "see Config for the settings"
+            raise TypeError(f"solve takes no argument {setting!r}; {hint}")
+    if name != "alsb":
+        given = [*changes, *["preset"] * (preset is not None), *["backend"] * (backend != "auto")]
+        if given:
+            raise ValueError(f"{flag(given[0])} does not apply to --method {name}")
+    if not isinstance(preset, Config):
+        preset = checks.choice("preset", preset or "balanced", PRESETS)
+    dictionary = changes.get("dictionary")
+    if isinstance(dictionary, str | os.PathLike) and dictionary not in DICTIONARIES:
+        changes = {**changes, "dictionary": _read_dictionary(Path(dictionary), limits)}
+    return Method(name, device, preset, changes, backend)
+
+
+def _read_dictionary(path: Path, limits: Limits) -> Tensor:
+    """Return the ``(atoms, patch_size²)`` dictionary that is a file's only variable."""
+    with open_arrays(path, limits.phi, note) as file:
+        atoms = torch.from_numpy(file.load(file.only("dictionary"), limits.phi))
+        if atoms.ndim > 0:
+            limits.phi((len(atoms), len(atoms)))  # the pursuit needs their Gram matrix
+        Config(dictionary=atoms, stride=1)  # checks the shape while an error names the file
+        return atoms
+
+
+def instrument_for(
+    data: Acquisition, units: dict[str, Any], calibration: Calibration | None = None
+) -> Instrument:
+    """Return the instrument that solves an acquisition, with what is said of its detector."""
+    kind = next(each for each in INSTRUMENTS if each.takes(data))
+    given = parse(units)
+    if calibration is not None:
+        if not isinstance(calibration, Calibration):
+            raise TypeError(f"calibration must be a Calibration, got {calibration!r}")
+        if given:
+            raise ValueError(f"give either calibration, or {' and '.join(given)}")
+    Options(**given).warn_of_unused([kind.kind])
+    return kind(data, replace(data.options, **given), calibration)
+
+
+@torch.no_grad()
+def run(
+    instrument: Instrument, method: Method, callback: Callback | None = None, figure: bool = False
+) -> Result:
+    """Take an acquisition through its instrument's steps. This is the one way to a picture."""
+    with recording() as record:
+        for line in instrument.data.notes:
+            note(line)
+        has_figure = figure and instrument.expect_figure()
+
+        def report(progress: Progress) -> bool | None:
+            if has_figure:
+                instrument.observe(progress)
+            return callback(progress) if callback else None
+
+        began = devices.clock(method.device)
+        instrument.prepare(method)
+        outcome, config, failures = _recover_parts(instrument, method, report)
+        seconds = devices.clock(method.device) - began
+        image = instrument.finish(outcome.image, method)
+    return Result(
+        image=image,
+        config=config,
+        calibration=instrument.calibration,
+        findings=record.findings,
+        warnings=record.warnings,
+        failures=failures,
+        seconds=seconds,
+        device=outcome.device,
+        backend=outcome.backend,
+        facts=instrument.facts,
+        _instrument=instrument,
+        _method=method,
+        has_figure=has_figure,
+    )
+
+
+def _recover_parts(
+    instrument: Instrument, method: Method, callback: Callback
+) -> tuple[Outcome, Config | None, dict[int, str]]:
+    """Return the outcome of all parts together, the settings that ran, and the parts that failed.
+
+    A part that fails stays black, so that the others are not lost, unless all of them fail.
+    """
+    planes: Tensor | None = None
+    errors: dict[int, ValueError] = {}
+    for number in range(instrument.count):
+        try:
+            part = instrument.part(number, method)
+        except ValueError as error:
+            errors[number] = error
+            continue
+        if part is None:
+            continue
+        config = method.config_for(part.op)
+        counted = partial(_count_on, callback, number, instrument.count)
+        try:
+            outcome = method(part.y, part.op, instrument.data.size, part.calibration, counted)
+        except ValueError as error:
+            errors[number] = error
+            continue
+        if planes is None:
+            planes = as_planes(outcome.image.new_zeros(instrument.shape))
+        first = number * instrument.planes
+        planes[first : first + instrument.planes] = as_planes(outcome.image)
+
+    if planes is None:
+        raise next(iter(errors.values()), ValueError("its readings are all zeros"))
+    failures = {
+        number: f"{instrument.part_name} {number} (from 0) is left black: {cause_of(error)}"
+        for number, error in errors.items()
+    }
+    for sentence in failures.values():
+        warn(sentence)
+    return outcome._replace(image=planes.view(instrument.shape)), config, failures
+
+
+def _count_on(callback: Callback, number: int, count: int, progress: Progress) -> bool | None:
+    """Hand on the progress of one of ``count`` parts, with the iterations of all counted."""
+    done = number * progress.iterations + progress.iteration
+    return callback(replace(progress, iteration=done, iterations=count * progress.iterations))
