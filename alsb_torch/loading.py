@@ -41,7 +41,7 @@ def read(path: Path, options: Options) -> Acquisition:
     path = values_file(str(path))
     with recording() as record:
         data = _instrument_for(path, options).read(path, options)
-    data.files = (*data.files, *(file.absolute() for file in (path, *options.files)))
+    data.files = tuple(file.absolute() for file in (path, *options.files, *data.files))
     data.notes = tuple(record.lines)
     if data.family != "kspace":
         data.y = data.without_first_axis()

@@ -64,4 +64,4 @@ def _changed(config: Config, changes: dict[str, Any]) -> Config:
 def has_grey_masks(op: SnapshotCS) -> bool:
     """Tell whether the masks have more than two values, as those of a real camera do."""
     masks = op.masks
-    return bool(((masks != masks.min()) & (masks != masks.max())).any())
+    return not masks.is_meta and bool(((masks != masks.min()) & (masks != masks.max())).any())

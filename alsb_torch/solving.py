@@ -12,7 +12,7 @@ from torch import Tensor
 from . import checks, kernels
 from .config import DICTIONARIES, PRESETS, Config
 from .formats.arrays import open_arrays
-from .formats.atomic import protecting
+from .formats.atomic import make_folder, protecting
 from .formats.guards import Limits, cause_of
 from .instruments.acquisition import Acquisition
 from .instruments.contract import Instrument
@@ -70,10 +70,18 @@ class Result:
         return self._instrument.scores(self.image.cpu(), self._method)
 
     def save(self, path: str | os.PathLike[str]) -> list[Path]:
-        """Write the image as the command does, in the suffix's format. Return the files written."""
-        paths = self._instrument.paths(Path(path))
-        with protecting(self._instrument.data.files):
-            self._instrument.write(Path(path), self.image.cpu())
+        """Write the image as the command does, and return the files that are written.
+
+        The suffix gives the format. A folder gets a PNG that is named after the input.
+        """
+        inputs = self._instrument.data.files
+        output = Path(path)
+        if output.is_dir() or str(path).endswith(("/", os.sep)):
+            make_folder(output)
+            output /= f"{inputs[0].stem if inputs else 'recovered'}.png"
+        paths = self._instrument.paths(output)
+        with protecting(inputs):
+            self._instrument.write(output, self.image.cpu())
         return paths
 
     def save_figure(self, path: str | os.PathLike[str]) -> None:

@@ -10,11 +10,15 @@ import numpy as np
 import pytest
 import scipy.io
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 from PIL import Image
 from scanner import head, lines, save_cfl, scan, with_phase
 from support import colour_photo, moving_photo, photo, portrait, psnr, randn
 
 import alsb_torch as alsb
+from alsb_torch.cli import build_parser
+from alsb_torch.instruments.options import parse
 
 X = photo(32, 48)
 OP = alsb.BlockCS.gaussian(0.4, 16)
@@ -89,6 +93,14 @@ def test_python_gives_the_commands_bytes(name, alsb_command):
     assert result.warnings == record["warnings"]
     assert result.scores.get("psnr") == record.get("psnr")
     assert result.calibration == alsb.Calibration(**record["calibration"])
+
+
+@pytest.mark.parametrize("name", ["run.npz", "shot.npz"])
+def test_a_folder_gets_the_commands_names(name, alsb_command):
+    FILES[name][0](name)
+    assert alsb_command("recover", name, "--method", "tv", "-o", "command/").status == 0
+    alsb.solve(alsb.load(name), method="tv").save("python/")
+    assert contents("python") == contents("command")
 
 
 @pytest.mark.parametrize("name", ["run.npz", "one_row.npz", "shots.npz", "slice.cfl"])
@@ -171,6 +183,20 @@ def test_no_option_is_ignored_in_silence(name, flags, alsb_command):
     named = [line.split()[0] for line in json.loads(done.out)["warnings"] if "not apply" in line]
     assert sorted(named) == sorted(word for word in flags.split() if word.startswith("--"))
     assert all(done.err.count(f"warning: {flag} does not apply") == 1 for flag in named)
+
+
+@given(
+    size=st.tuples(st.integers(1, 10**4), st.integers(1, 10**4)),
+    offset=st.floats(allow_nan=False, allow_infinity=False),
+    leave_out=st.lists(st.integers(0, 10**6), max_size=4).map(tuple),
+    lag=st.integers(-(10**6), 10**6),
+)
+def test_an_argument_means_what_its_flag_does(**arguments):
+    (height, width), numbers = arguments["size"], ",".join(map(str, arguments["leave_out"]))
+    words = f"--size {height}x{width} --leave-out {numbers or 'none'}".split()
+    words += ["--offset", repr(arguments["offset"]), "--lag", str(arguments["lag"])]
+    flags = vars(build_parser().parse_args(["recover", *words]))
+    assert parse(arguments) == arguments == {name: flags[name] for name in arguments}
 
 
 @pytest.mark.parametrize(

@@ -27,7 +27,7 @@ class Acquisition:
         truth: the true image or frames, if they are known. Only the scores see them.
         options: what the user said about it.
         notes: what was inferred, dropped or doubted while it was read.
-        files: those that were read, over which no result is written.
+        files: those that were read, beginning with its own. No result is written over them.
     """
 
     y: Tensor
