@@ -11,7 +11,7 @@ from refusals import is_deliberate
 
 from alsb_torch.formats.arrays import open_arrays
 from alsb_torch.formats.guards import FileError, Limits
-from alsb_torch.instruments.hints import Hints
+from alsb_torch.instruments.options import Options
 from alsb_torch.instruments.single_pixel.reading import read_acquisition
 
 
@@ -35,15 +35,15 @@ def load(path, name, limits=None):
         return file.load(name, check)
 
 
-def acquisition_in(path, limits=None, **hints):
-    """Return a file's measurements, read with these hints."""
-    return read_acquisition(path, Hints(**hints), limits or Limits(), lambda note: None)
+def acquisition_in(path, limits=None, **options):
+    """Return a file's measurements, read with these options."""
+    return read_acquisition(path, Options(**options), limits or Limits(), lambda note: None)
 
 
-def is_read(path, **hints):
+def is_read(path, **options):
     """Tell whether a file's measurements are read, or refused on purpose. All else is a failure."""
     try:
-        acquisition = acquisition_in(path, Limits(1, 1), **hints)
+        acquisition = acquisition_in(path, Limits(1, 1), **options)
     except FileError as error:
         assert str(error).startswith(f"{path}: ") and "\n" not in str(error)
         assert is_deliberate(error), error

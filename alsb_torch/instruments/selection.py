@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from ..formats.arrays import ArrayFile
 from ..formats.guards import reading
-from .hints import Hints
+from .options import Options
 from .single_pixel.axes import Shape, could_be_phi, could_be_y_of
 
 _MOST_LISTED = 6  # names in one message
@@ -59,18 +59,18 @@ _KSPACE = _Role(
 _MAPS = _Role(label="the coil maps", flag="--maps", usual_names=("maps",), keywords="map|sens|csm")
 
 
-def select_y(file: ArrayFile, hints: Hints, phi_shape: Shape | None = None) -> str:
+def select_y(file: ArrayFile, options: Options, phi_shape: Shape | None = None) -> str:
     """Return the name of y, for a Φ of this shape or for an operator without a matrix."""
     fitting = _with_shape(file, lambda shape: phi_shape is None or could_be_y_of(shape, phi_shape))
-    return _select(file, _Y, hints.y_name, fitting)
+    return _select(file, _Y, options.y_name, fitting)
 
 
-def select_phi(file: ArrayFile, hints: Hints) -> str:
+def select_phi(file: ArrayFile, options: Options) -> str:
     """Return the name of Φ, with no y to go by."""
-    return _select(file, _PHI, hints.phi_name, _with_shape(file, could_be_phi))
+    return _select(file, _PHI, options.phi_name, _with_shape(file, could_be_phi))
 
 
-def select_y_and_phi(y_file: ArrayFile, phi_file: ArrayFile, hints: Hints) -> tuple[str, str]:
+def select_y_and_phi(y_file: ArrayFile, phi_file: ArrayFile, options: Options) -> tuple[str, str]:
     """Return the names of a y and a Φ whose shapes fit each other. The two files may be one."""
     is_one_file = y_file is phi_file
 
@@ -78,27 +78,27 @@ def select_y_and_phi(y_file: ArrayFile, phi_file: ArrayFile, hints: Hints) -> tu
         shapes_fit = could_be_y_of(y_file.variables[y].shape, phi_file.variables[phi].shape)
         return shapes_fit and not (is_one_file and y == phi)
 
-    named_phis = _nearest(_with_name(phi_file, _PHI, hints.phi_name))
+    named_phis = _nearest(_with_name(phi_file, _PHI, options.phi_name))
     phis = named_phis or list(phi_file.variables)
     ys = [y for y in y_file.variables if any(fit(y, phi) for phi in phis)]
     # In one file, the second to be found is sought beside the first.
     with reading(y_file.path):  # or an error would name Φ's file, which was opened last
-        is_phi_first = bool(named_phis) and not _with_name(y_file, _Y, hints.y_name)
+        is_phi_first = bool(named_phis) and not _with_name(y_file, _Y, options.y_name)
         partner = named_phis[0] if is_one_file and is_phi_first else None
-        y_name = _select(y_file, _Y, hints.y_name, ys, partner)
+        y_name = _select(y_file, _Y, options.y_name, ys, partner)
 
     phis = [phi for phi in phi_file.variables if fit(y_name, phi)]
     if is_one_file and not is_phi_first:
-        return y_name, _select(phi_file, _PHI_BESIDE_Y, hints.phi_name, phis, partner=y_name)
-    return y_name, _select(phi_file, _PHI, hints.phi_name, phis)
+        return y_name, _select(phi_file, _PHI_BESIDE_Y, options.phi_name, phis, partner=y_name)
+    return y_name, _select(phi_file, _PHI, options.phi_name, phis)
 
 
-def select_mask(file: ArrayFile, hints: Hints) -> str:
+def select_mask(file: ArrayFile, options: Options) -> str:
     """Return the name of an ``(H, W)`` mask, or of a list of frequencies."""
-    return _select(file, _MASK, hints.phi_name, _with_shape(file, lambda shape: len(shape) == 2))
+    return _select(file, _MASK, options.phi_name, _with_shape(file, lambda shape: len(shape) == 2))
 
 
-def select_scan(file: ArrayFile, hints: Hints) -> tuple[str, str] | None:
+def select_scan(file: ArrayFile, options: Options) -> tuple[str, str] | None:
     """Return the names of a y and of a mask with the shape of its pictures, if they are plain.
 
     The mask is the one variable that is named like one, and y is the one other of that shape, or
@@ -106,66 +106,66 @@ def select_scan(file: ArrayFile, hints: Hints) -> tuple[str, str] | None:
     the file may well hold no scan.
     """
     shapes = {name: each.shape for name, each in file.variables.items() if not each.is_complex}
-    masks = _with_keyword(shapes, _MASK) if hints.phi_name is None else [hints.phi_name]
+    masks = _with_keyword(shapes, _MASK) if options.phi_name is None else [options.phi_name]
     masks = [name for name in masks if len(shapes.get(name, ())) == 2 and min(shapes[name]) > 1]
     if len(masks) != 1:
         return None
     size = shapes.pop(masks[0])
 
     ys = [name for name, each in shapes.items() if len(each) <= 3 and size in (each[:2], each[-2:])]
-    if hints.y_name is None:
+    if options.y_name is None:
         ys = [name for name in ys if name in _with_name(file, _Y)] or ys
     else:
-        ys = [name for name in ys if name == hints.y_name]
+        ys = [name for name in ys if name == options.y_name]
     named_like_phi = _with_name(file, _PHI) + _with_keyword(shapes, _PHI)
     others = _arrays_among(file, [name for name in shapes if name not in ys])
     has_phi = any(name in named_like_phi and could_be_phi(shapes[name]) for name in others)
-    if len(ys) != 1 or (has_phi and hints.operator is None):
+    if len(ys) != 1 or (has_phi and options.operator is None):
         return None
     return ys[0], masks[0]
 
 
-def select_shots(file: ArrayFile, hints: Hints) -> str:
+def select_shots(file: ArrayFile, options: Options) -> str:
     """Return the name of snapshots: one picture or a stack, which is not the masks or the truth."""
     pictures = _with_shape(file, lambda shape: len(shape) in (2, 3))
     others = [*_with_keyword(pictures, _MASK), _TRUTH]
-    return _select(file, _SHOTS, hints.y_name, [name for name in pictures if name not in others])
+    return _select(file, _SHOTS, options.y_name, [name for name in pictures if name not in others])
 
 
-def select_masks(file: ArrayFile, hints: Hints, shots: str | None = None) -> str:
+def select_masks(file: ArrayFile, options: Options, shots: str | None = None) -> str:
     """Return the name of a stack of masks. ``shots`` is the variable beside them, if any."""
     stacks = [name for name in _with_shape(file, lambda shape: len(shape) == 3) if name != _TRUTH]
-    is_named = bool(_with_name(file, _MASKS, hints.phi_name))
-    name = _select(file, _MASKS, hints.phi_name, stacks, partner=None if is_named else shots)
+    is_named = bool(_with_name(file, _MASKS, options.phi_name))
+    name = _select(file, _MASKS, options.phi_name, stacks, partner=None if is_named else shots)
     if name == shots:
         raise _not_found(file, _MASKS)
     return name
 
 
-def holds_kspace(file: ArrayFile, hints: Hints) -> bool:
+def holds_kspace(file: ArrayFile, options: Options) -> bool:
     """Tell whether a file, for which no operator is named, holds a scanner's k-space.
 
     It does if it has a complex array that is named like k-space. Any other complex array of two or
     more axes counts too, unless a real one is named like y or like Φ.
     """
     planes = _complex_planes(file)
-    if hints.y_name is not None and "" not in file.variables:
-        return _nearest(_with_name(file, _KSPACE, hints.y_name))[0] in planes
+    if options.y_name is not None and "" not in file.variables:
+        return _nearest(_with_name(file, _KSPACE, options.y_name))[0] in planes
     real = _arrays_among(file, [name for name in file.variables if name not in planes])
     usual = _with_name(file, _Y) + _with_name(file, _PHI)
     has_other_readings = _with_keyword(real, _Y) or set(real) & set(usual)
     return bool(_with_keyword(planes, _KSPACE) or (planes and not has_other_readings))
 
 
-def select_kspace(file: ArrayFile, hints: Hints) -> str:
+def select_kspace(file: ArrayFile, options: Options) -> str:
     """Return the name of k-space: a complex array, and not one that is named like coil maps."""
     planes = _complex_planes(file)
     not_maps = [name for name in planes if name not in _with_keyword(planes, _MAPS)]
     likeliest = _with_keyword(planes, _KSPACE) or not_maps or planes
-    names = _nearest(_with_name(file, _KSPACE, hints.y_name) or likeliest)
+    names = _nearest(_with_name(file, _KSPACE, options.y_name) or likeliest)
     if set(names).isdisjoint(planes):
         raise ValueError(f"found no complex k-space among {file.contents()}")
-    return _choose(file, _KSPACE, names, hints.y_name)
+    return _choose(file, _KSPACE, names, options.y_name)
 
 
 def select_maps(file: ArrayFile, kspace: str | None = None) -> str | None:

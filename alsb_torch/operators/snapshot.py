@@ -63,7 +63,7 @@ class SnapshotCS(WholeImage):
         return readings.unflatten(1, self.size)
 
     def unpack(self, y: Tensor) -> tuple[Tensor, tuple[int, ...]]:
-        leading = leading_axes(y, self.size, "floating-point", hint=". The masks set its size")
+        leading = leading_axes(y, self.size, "floating-point", option=". The masks set its size")
         return y.reshape(-1, self.count), leading
 
     def describe(self) -> dict[str, Any]:

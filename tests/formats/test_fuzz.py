@@ -25,7 +25,7 @@ from support import ROOT, portrait
 
 from alsb_torch.formats.arrays import open_arrays
 from alsb_torch.formats.guards import FileError, Limits
-from alsb_torch.instruments.hints import Hints
+from alsb_torch.instruments.options import Options
 from alsb_torch.instruments.pictures.images import read_image
 from alsb_torch.instruments.single_pixel.reading import read_acquisition
 
@@ -69,8 +69,8 @@ def read(path, name):
     if name in IMAGES:
         return read_image(path, limits, lambda note: None).pixels
     phi = path.with_name("phi.npy") if name.startswith("y.") else None
-    hints = Hints() if name == "ours.npz" else Hints(phi=phi, size=(2, 4))
-    return read_acquisition(path, hints, limits, lambda note: None).y.numpy()
+    options = Options() if name == "ours.npz" else Options(phi=phi, size=(2, 4))
+    return read_acquisition(path, options, limits, lambda note: None).y.numpy()
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -77,7 +77,7 @@ def test_separate_files_and_other_names(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("variables", "hints", "message"),
+    ("variables", "options", "message"),
     [
         ({"y": GRID, "Y": GRID, "A": PHI}, {}, "'Y' or 'y'.*--y-name"),
         ({"y": GRID, "A": PHI, "phi": PHI}, {}, "'phi' or 'A'.*--phi-name"),
@@ -101,10 +101,10 @@ def test_separate_files_and_other_names(tmp_path):
         ),
     ],
 )
-def test_what_is_ambiguous_or_wrong_is_refused_by_name(tmp_path, variables, hints, message):
+def test_what_is_ambiguous_or_wrong_is_refused_by_name(tmp_path, variables, options, message):
     np.savez(tmp_path / "m.npz", **variables)
     with pytest.raises(FileError, match=f"m.npz: .*{message}"):
-        acquisition_in(tmp_path / "m.npz", **hints)
+        acquisition_in(tmp_path / "m.npz", **options)
 
 
 @pytest.mark.parametrize("kind", ["npz", "v7", "v7.3"])
@@ -161,7 +161,7 @@ def odd_array(chance, lengths):
     return chance.choice([noise, noise, noise, *odd_values])
 
 
-POSSIBLE_HINTS = {
+POSSIBLE_OPTIONS = {
     "size": [(1, 1), (2, 2), (4, 4), (3, 8)],
     "block_shape": [(1, 4), (2, 2)],
     "channels": [1, 3],
@@ -171,7 +171,7 @@ POSSIBLE_HINTS = {
     "order": ["row", "column"],
     "frames": [1, 2, 3],
 }
-OPERATOR_HINTS = {
+OPERATOR_OPTIONS = {
     "stored": {},
     "seeded": {"operator": "blocks", "block_size": 2, "subrate": 1.0},
     "hadamard": {"operator": "hadamard", "ordering": "cake", "size": (4, 4)},
@@ -182,7 +182,7 @@ OPERATOR_HINTS = {
 
 
 @pytest.mark.filterwarnings("ignore:overflow")
-@pytest.mark.parametrize("operator", OPERATOR_HINTS)
+@pytest.mark.parametrize("operator", OPERATOR_OPTIONS)
 def test_any_arrays_with_any_hints_are_read_or_refused(tmp_path, operator):
     path = tmp_path / "m.npz"
     chance = random.Random(operator)
@@ -193,8 +193,8 @@ def test_any_arrays_with_any_hints_are_read_or_refused(tmp_path, operator):
         y_name = chance.choice(["y", "counts"])
         phi_name = chance.choice(["A", "masks"])
         np.savez(path, **{y_name: odd_array(chance, lengths), phi_name: odd_array(chance, lengths)})
-        hints = dict(OPERATOR_HINTS[operator])
-        for name in chance.sample(list(POSSIBLE_HINTS), chance.randint(0, 2)):
-            hints[name] = chance.choice(POSSIBLE_HINTS[name])
-        outcomes.add(is_read(path, **hints))
+        options = dict(OPERATOR_OPTIONS[operator])
+        for name in chance.sample(list(POSSIBLE_OPTIONS), chance.randint(0, 2)):
+            options[name] = chance.choice(POSSIBLE_OPTIONS[name])
+        outcomes.add(is_read(path, **options))
     assert outcomes == {True, False}

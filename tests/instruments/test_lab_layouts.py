@@ -11,7 +11,7 @@ from support import photo, randn
 
 import alsb_torch as alsb
 from alsb_torch.formats.guards import FileError, Limits
-from alsb_torch.instruments.hints import Hints
+from alsb_torch.instruments.options import Options
 from alsb_torch.instruments.single_pixel.reading import read_acquisition
 from alsb_torch.names import ORDERINGS
 
@@ -36,10 +36,10 @@ def folder(tmp_path_factory):
 def read(folder):
     """Saves y, or named arrays, and returns the acquisition and the text of its notes."""
 
-    def run(content, **hints):
+    def run(content, **options):
         np.savez(folder / "m.npz", **(content if isinstance(content, dict) else {"y": content}))
         notes = []
-        data = read_acquisition(folder / "m.npz", Hints(**hints), Limits(), notes.append)
+        data = read_acquisition(folder / "m.npz", Options(**options), Limits(), notes.append)
         return data, "\n".join(notes)
 
     return run
@@ -140,7 +140,7 @@ def test_fringes_that_count_from_one_get_a_warning(read, folder):
 
 
 @pytest.mark.parametrize(
-    ("content", "hints"),
+    ("content", "options"),
     [
         ({"y": X * MASK, "mask": MASK}, {}),
         ({"image": np.where(MASK, X, np.nan), "mask": 255 * MASK, "dwell": 3}, {}),
@@ -148,16 +148,16 @@ def test_fringes_that_count_from_one_get_a_warning(read, folder):
         ({"y": np.where(MASK, X, np.nan)}, {"operator": "pixels"}),
     ],
 )
-def test_scans(read, content, hints):
-    data, _ = read(content, **hints)
+def test_scans(read, content, options):
+    data, _ = read(content, **options)
     assert np.array_equal(data.op.mask, MASK)
     assert np.array_equal(data.y[0][MASK], X[MASK])
 
 
 def test_a_scan_may_list_its_pixels_as_matlab_does(folder):
     scipy.io.savemat(folder / "m.mat", {"y": X.T[MASK.T], "mask": MASK})
-    hints = Hints(operator="pixels", mask=folder / "m.mat")
-    data = read_acquisition(folder / "m.mat", hints, Limits(), print)
+    options = Options(operator="pixels", mask=folder / "m.mat")
+    data = read_acquisition(folder / "m.mat", options, Limits(), print)
     assert np.array_equal(data.y[0], X * MASK)
 
 
@@ -182,7 +182,7 @@ MASKS = (randn(700, 12, 30) > 0).numpy()
 
 
 @pytest.mark.parametrize(
-    ("content", "hints", "message"),
+    ("content", "options", "message"),
     [
         ({"y": np.ones(233), "A": MASKS}, {}, "holds 700 masks along its first axis"),
         ({"y": np.ones(300), "A": MASKS}, {}, "300 readings, but Phi .* holds 700 masks"),
@@ -195,6 +195,6 @@ MASKS = (randn(700, 12, 30) > 0).numpy()
         (np.ones(50), {"operator": "pixels"}, "give its --mask"),
     ],
 )
-def test_a_refusal_gives_the_true_cause(read, content, hints, message):
+def test_a_refusal_gives_the_true_cause(read, content, options, message):
     with pytest.raises(FileError, match=message):
-        read(content, **hints)
+        read(content, **options)

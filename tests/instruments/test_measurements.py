@@ -54,7 +54,7 @@ def test_a_spoiled_field_is_named(tmp_path, original, changes, message):
         acquisition_in(tmp_path / "m.npz")
 
 
-def test_a_hint_may_only_repeat_what_the_file_states():
+def test_an_option_may_only_repeat_what_the_file_states():
     path = STORED / "version1.npz"
     assert acquisition_in(path, size=(12, 20), order="column").size == (12, 20)
     with pytest.raises(FileError, match="states its own pixel-order; leave out --pixel-order"):

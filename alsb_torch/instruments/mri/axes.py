@@ -12,7 +12,7 @@ from ...formats.arrays import Array
 from ...formats.guards import describe
 from ...formats.variables import Index
 from ...operators.coils import share_of_second_map
-from ..hints import Hints
+from ..options import Options
 from .centring import centred, find_centre, peaks_at
 
 ReadPart = Callable[[Index], Array]
@@ -73,20 +73,20 @@ def read_along(
     return read_part(index).transpose([sorted(kept).index(axis) for axis in kept])
 
 
-def find_axes(read_part: ReadPart, shape: tuple[int, ...], program: str, hints: Hints) -> Axes:
-    """Return the axes of an array, by the hints, by its program's convention, and by its values.
+def find_axes(read_part: ReadPart, shape: tuple[int, ...], program: str, options: Options) -> Axes:
+    """Return the axes of an array, by the options, by its program's convention, and by its values.
 
     Args:
         program: ``"bart"``, ``"fastmri"``, ``"matlab"``, or ``"numpy"`` for any other.
     """
-    coil = _stated_coil_axis(shape, program, hints)
+    coil = _stated_coil_axis(shape, program, options)
     free = [axis for axis in _long_axes(shape) if axis != coil]
     spatial = [axis for axis in free if axis < cfl.COIL_AXIS] if program == "bart" else free
-    axes = _find_plane(read_part, shape, spatial, program=program, centre=hints.centre)
+    axes = _find_plane(read_part, shape, spatial, program=program, centre=options.centre)
     axes = replace(axes, coil=coil)
     if program != "fastmri":
         axes = _find_depth(read_part, axes, spatial)
-    if hints.coil_axis is None and program in ("matlab", "numpy"):
+    if options.coil_axis is None and program in ("matlab", "numpy"):
         axes = replace(axes, coil=_find_coil_axis(read_part, axes))
     return axes
 
@@ -101,9 +101,9 @@ def _middles(shape: tuple[int, ...], but: list[int]) -> dict[int, int]:
     return {axis: length // 2 for axis, length in enumerate(shape) if axis not in but}
 
 
-def _stated_coil_axis(shape: tuple[int, ...], program: str, hints: Hints) -> int | None:
-    """Return the axis of several coils, if a hint or the program's convention gives one."""
-    axis = hints.coil_axis
+def _stated_coil_axis(shape: tuple[int, ...], program: str, options: Options) -> int | None:
+    """Return the axis of several coils, if an option or the program's convention gives one."""
+    axis = options.coil_axis
     if isinstance(axis, int) and axis >= len(shape):
         raise ValueError(f"--coil-axis counts from 0, and k-space is {describe(shape)}")
     if axis is None and program == "bart":

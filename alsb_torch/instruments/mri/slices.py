@@ -14,8 +14,8 @@ from ...formats.guards import Limits, describe
 from ...formats.variables import Index
 from ...methods import check_single_range
 from ...notes import note
-from ..hints import Hints
 from ..operators import open_operator_file
+from ..options import Options
 from ..selection import select_kspace, select_maps, select_mask
 from .axes import Axes, ReadPart, find_axes, read_along
 from .centring import centred, find_origin
@@ -113,35 +113,37 @@ def _in_single_precision(values: Array, subject: str) -> Array:
     return np.ascontiguousarray(values, np.complex64)
 
 
-def open_kspace(path: Path, hints: Hints, open_files: contextlib.ExitStack) -> KSpaceFile:
+def open_kspace(path: Path, options: Options, open_files: contextlib.ExitStack) -> KSpaceFile:
     """Open a file of k-space until ``open_files`` is closed, and note what is inferred about it."""
-    limits = hints.limits
+    limits = options.limits
     file = open_files.enter_context(open_arrays(path, limits.samples, note))
-    name = select_kspace(file, hints)
+    name = select_kspace(file, options)
     shape = file.variables[name].shape
     limits.image(sorted(shape)[-2:])
     program = _program(file, name)
     read_part = _part_reader(file, name, limits)
-    axes = find_axes(lambda index: _finite(read_part(index)), shape, program, hints)
+    axes = find_axes(lambda index: _finite(read_part(index)), shape, program, options)
     limits.samples((axes.coils, *axes.size))
     limits.samples((*axes.slice_shape, *axes.size))  # the results
-    if hints.size not in (None, axes.size):
+    if options.size not in (None, axes.size):
         raise ValueError(f"its slices are {describe(axes.size)}; leave out --size")
 
-    origin = hints.origin or axes.centre
+    origin = options.origin or axes.centre
     kspace = KSpaceFile(axes=axes, origin=origin, is_bart=program == "bart", read_part=read_part)
     follows_convention = program in ("bart", "fastmri") and axes.centre == "middle"
-    if hints.origin is None and not follows_convention:
+    if options.origin is None and not follows_convention:
         middle = kspace.stored_slice({axis: shape[axis] // 2 for axis in axes.slice_axes})
         sample = centred(_finite(middle).astype(np.complex128), axes.centre, origin="middle")
         origin = find_origin(sample, origin)
-    _note_layout(axes, origin, hints)
+    _note_layout(axes, origin, options)
 
-    mask = None if hints.mask is None else _read_mask(hints, axes)
-    if hints.maps is None:
+    mask = None if options.mask is None else _read_mask(options, axes)
+    if options.maps is None:
         maps = _find_maps(file, axes, limits, beside=name)
     else:
-        maps_file = open_files.enter_context(open_operator_file(hints.maps, hints, limits, note))
+        maps_file = open_files.enter_context(
+            open_operator_file(options.maps, options, limits, note)
+        )
         maps = _find_maps(maps_file, axes, limits, beside=None)
     return replace(kspace, origin=origin, maps=maps, mask=mask)
 
@@ -177,18 +179,18 @@ def _part_reader(file: ArrayFile, name: str, limits: Limits) -> ReadPart:
     return read_part
 
 
-def _note_layout(axes: Axes, origin: str, hints: Hints) -> None:
+def _note_layout(axes: Axes, origin: str, options: Options) -> None:
     """Say what the axes count and how k-space is centred, as far as no option has."""
     count = math.prod(axes.slice_shape)
     slices = "1 slice" if count == 1 else f"{count} slices"
     coils = "one coil" if axes.coil is None else f"{axes.coils} coils along axis {axes.coil}"
-    if hints.coil_axis is None:
+    if options.coil_axis is None:
         note(f"inferred: k-space of {slices} of {describe(axes.size)}, with {coils} (--coil-axis)")
     if axes.depth is not None:
         note(f"inferred: a 3-D acquisition, which is split into slices along axis {axes.depth}")
-    if hints.centre is None:
+    if options.centre is None:
         note(f"inferred: the zero frequency lies in the {axes.centre} (--centre)")
-    if hints.origin is None:
+    if options.origin is None:
         note(f"inferred: the image's origin lies in the {origin} (--origin)")
 
 
@@ -199,8 +201,6 @@ def _find_maps(file: ArrayFile, axes: Axes, limits: Limits, beside: str | None) 
     ``(H, W, coils)``.
     """
     name = select_maps(file, kspace=beside)
-    if name is None and beside is None:
-        raise ValueError(f"found no coil maps among {file.contents()}")
     if name is None:
         return None
     read_part = _part_reader(file, name, limits)
@@ -231,12 +231,12 @@ def _find_maps(file: ArrayFile, axes: Axes, limits: Limits, beside: str | None) 
     return _Maps(read_maps, tuple(length if axis in order else 1 for axis, length in lengths))
 
 
-def _read_mask(hints: Hints, axes: Axes) -> Array:
+def _read_mask(options: Options, axes: Axes) -> Array:
     """Return the centred ``(H, W)`` mask of ``--mask``, which may also list just its lines."""
-    assert hints.mask is not None
-    limits = hints.limits
-    with open_operator_file(hints.mask, hints, limits=limits, note=note) as file:
-        mask = file.load(select_mask(file, hints), limits.image, complex_too=True) != 0
+    assert options.mask is not None
+    limits = options.limits
+    with open_operator_file(options.mask, options, limits=limits, note=note) as file:
+        mask = file.load(select_mask(file, options), limits.image, complex_too=True) != 0
         stored_shape = mask.shape
         if mask.ndim != 2:
             mask = mask.squeeze()

@@ -1,7 +1,7 @@
 """From the named arrays of another program's file to an operator and its y.
 
 What is clear is inferred, and noted with the flag that overrides it. What stays ambiguous is
-refused with the flag that settles it. There are two ways in:
+refused with the flag that settles it. ``reading.py`` chooses between two ways:
 
 ``blocks.py``: y was measured block by block through a matrix Φ. One block may be the whole picture.
 
@@ -22,5 +22,6 @@ refused with the flag that settles it. There are two ways in:
 - ``fringes.py`` turns the readings of cosine fringes into Fourier coefficients.
 - ``scans.py`` reads a scan that skips pixels, which also shows without any flag.
 
-``patterns.py`` writes Hadamard patterns for a projector.
+``run_findings.py`` words the faults of a run, and ``patterns.py`` writes
+Hadamard patterns for a projector.
 """

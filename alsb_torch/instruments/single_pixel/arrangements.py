@@ -1,4 +1,4 @@
-"""Every way in which a y and a Φ can make a picture, as far as their shapes and the hints allow."""
+"""Every way in which a y and a Φ can make a picture, as their shapes and the options allow."""
 
 import itertools
 import math
@@ -9,7 +9,7 @@ from torch import Tensor
 from ...formats.guards import describe
 from ...operators.blocks.layout import block_grid
 from ...operators.contract import Size
-from ..hints import Hints
+from ..options import Options
 from .axes import PhiAxes, Shape, YAxes, list_phi_axes, list_y_axes, oriented, square_of
 
 
@@ -44,7 +44,7 @@ class Arrangement(NamedTuple):
 
 
 def list_arrangements(
-    y_shape: Shape, phi_shape: Shape, hints: Hints, convention: str
+    y_shape: Shape, phi_shape: Shape, options: Options, convention: str
 ) -> list[Arrangement]:
     """List the arrangements, the most usual first. All of them have the first one's M.
 
@@ -52,10 +52,10 @@ def list_arrangements(
     usually flattens an array.
     """
     found = []
-    for phi_axes, y_axes in matching_axes(y_shape, phi_shape, hints):
-        for pixel_order, block_order in _orders(phi_axes, y_axes, hints, convention):
-            for shape in _block_shapes(phi_axes, y_axes, hints, pixel_order):
-                size = _picture_size(y_axes, shape, block_order, given=hints.size)
+    for phi_axes, y_axes in matching_axes(y_shape, phi_shape, options):
+        for pixel_order, block_order in _orders(phi_axes, y_axes, options, convention):
+            for shape in _block_shapes(phi_axes, y_axes, options, pixel_order):
+                size = _picture_size(y_axes, shape, block_order, given=options.size)
                 if size is not None:
                     found.append(
                         Arrangement(phi_axes, y_axes, shape, pixel_order, block_order, size)
@@ -71,24 +71,26 @@ def list_arrangements(
     return found
 
 
-def matching_axes(y_shape: Shape, phi_shape: Shape, hints: Hints) -> list[tuple[PhiAxes, YAxes]]:
-    """List the interpretations of Φ and of y that agree on M, and with the hints."""
+def matching_axes(
+    y_shape: Shape, phi_shape: Shape, options: Options
+) -> list[tuple[PhiAxes, YAxes]]:
+    """List the interpretations of Φ and of y that agree on M, and with the options."""
     matches: list[tuple[PhiAxes, YAxes]] = []
-    for phi_axes in list_phi_axes(phi_shape, hints.phi_layout):
+    for phi_axes in list_phi_axes(phi_shape, options.phi_layout):
         # A square Φ fits y either way round, and nobody stores that one transposed.
         is_square_matrix = phi_axes.mask_shape == (phi_axes.mask_count,)
         if is_square_matrix and matches and matches[0][0].mask_count == phi_axes.mask_count:
             continue
         for y_axes in list_y_axes(y_shape, phi_axes.mask_count):
-            has_the_channels = hints.channels in (None, y_axes.channels)
-            has_the_layout = not y_axes.layout or hints.y_layout in (None, y_axes.layout)
+            has_the_channels = options.channels in (None, y_axes.channels)
+            has_the_layout = not y_axes.layout or options.y_layout in (None, y_axes.layout)
             if has_the_channels and has_the_layout:
                 matches.append((phi_axes, y_axes))
     return matches
 
 
 def _orders(
-    phi_axes: PhiAxes, y_axes: YAxes, hints: Hints, convention: str
+    phi_axes: PhiAxes, y_axes: YAxes, options: Options, convention: str
 ) -> list[tuple[str, str]]:
     """List the pairs of a pixel order and a block order, the most usual first.
 
@@ -96,16 +98,16 @@ def _orders(
     is stored, which is the order ``"row"``, and that is the last thing to be doubted.
     """
     usual_pixel_order = convention if phi_axes.is_flattened else "row"
-    pixel_orders = _given_or_both(hints.pixel_order or hints.order, usual_pixel_order)
+    pixel_orders = _given_or_both(options.pixel_order or options.order, usual_pixel_order)
 
     has_two_block_axes = len(y_axes.blocks) == 2
     is_grid = has_two_block_axes and 1 not in y_axes.blocks
-    if is_grid or (has_two_block_axes and hints.size is None):
+    if is_grid or (has_two_block_axes and options.size is None):
         # --order tells how things were flattened, so it does not transpose a stored grid.
-        implied = "row" if hints.order else None
-        block_orders = _given_or_both(hints.block_order or implied, "row")
+        implied = "row" if options.order else None
+        block_orders = _given_or_both(options.block_order or implied, "row")
     else:
-        block_orders = _given_or_both(hints.block_order or hints.order, convention)
+        block_orders = _given_or_both(options.block_order or options.order, convention)
 
     if is_grid and phi_axes.is_flattened:
         return [(pixel, block) for block, pixel in itertools.product(block_orders, pixel_orders)]
@@ -118,7 +120,9 @@ def _given_or_both(given: str | None, usual: str) -> list[str]:
     return [given] if given else both
 
 
-def _block_shapes(phi_axes: PhiAxes, y_axes: YAxes, hints: Hints, pixel_order: str) -> list[Size]:
+def _block_shapes(
+    phi_axes: PhiAxes, y_axes: YAxes, options: Options, pixel_order: str
+) -> list[Size]:
     """List the shapes that a block may have, the likeliest first.
 
     A matrix may leave that to the size. The usual shapes are then a square, the whole picture, one
@@ -126,12 +130,12 @@ def _block_shapes(phi_axes: PhiAxes, y_axes: YAxes, hints: Hints, pixel_order: s
     pixels make no square.
     """
     pixels = phi_axes.pixels
-    size = hints.size
-    if phi_axes.is_flattened and hints.block_shape is not None:
-        return [hints.block_shape] if math.prod(hints.block_shape) == pixels else []
+    size = options.size
+    if phi_axes.is_flattened and options.block_shape is not None:
+        return [options.block_shape] if math.prod(options.block_shape) == pixels else []
     if not phi_axes.is_flattened or size is None:
         shape = phi_axes.block_shape(pixel_order)
-        return [shape] if shape and hints.block_shape in (None, shape) else []
+        return [shape] if shape and options.block_shape in (None, shape) else []
 
     def tiles(shape: Size) -> bool:
         block_count = math.prod(block_grid(size, shape))

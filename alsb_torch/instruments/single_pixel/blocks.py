@@ -12,7 +12,7 @@ from ...formats.arrays import Array, ArrayFile
 from ...formats.guards import Limits, Note, describe, reading
 from ...operators.blocks import BlockCS
 from ..acquisition import Acquisition
-from ..hints import Hints
+from ..options import Options
 from ..selection import select_y, select_y_and_phi
 from .arrangements import Arrangement, list_arrangements
 from .axes import is_joint_colour, list_phi_axes
@@ -32,32 +32,36 @@ from .series import (
 
 
 def infer_with_stored_phi(
-    y_file: ArrayFile, phi_file: ArrayFile, hints: Hints, limits: Limits
+    y_file: ArrayFile, phi_file: ArrayFile, options: Options, limits: Limits
 ) -> Acquisition:
     """Return the acquisition whose y is in one file, and whose Φ is in the same or in another."""
-    y_name, phi_name = select_y_and_phi(y_file, phi_file, hints)
+    y_name, phi_name = select_y_and_phi(y_file, phi_file, options)
     phi = phi_file.load(phi_name, limits.phi)
     _check_magnitude("Phi", phi)
-    acquisition = _infer(y_file, y_name, phi, hints=hints, limits=limits)
+    acquisition = _infer(y_file, y_name, phi, options=options, limits=limits)
     return _without_bias(acquisition, phi_file, weight_name=phi_name, limits=limits)
 
 
-def infer_with_known_phi(file: ArrayFile, phi: Array, hints: Hints, limits: Limits) -> Acquisition:
+def infer_with_known_phi(
+    file: ArrayFile, phi: Array, options: Options, limits: Limits
+) -> Acquisition:
     """Return the acquisition whose y is in a file, and was measured through this Φ."""
-    y_name = select_y(file, hints, phi.shape)
-    return _infer(file, y_name, phi, hints=hints, limits=limits)
+    y_name = select_y(file, options, phi.shape)
+    return _infer(file, y_name, phi, options=options, limits=limits)
 
 
-def _infer(file: ArrayFile, y_name: str, phi: Array, hints: Hints, limits: Limits) -> Acquisition:
+def _infer(
+    file: ArrayFile, y_name: str, phi: Array, options: Options, limits: Limits
+) -> Acquisition:
     """Load y, and find what its axes and those of Φ mean."""
     y = file.load(y_name, limits.samples)
     with reading(file.path):  # or an error would name Φ's file, which was opened last
         _check_magnitude("y", y)
-        if hints.size is not None:
-            limits.image(hints.size)
+        if options.size is not None:
+            limits.image(options.size)
         if is_joint_colour(phi.shape):
-            return _infer_joint(y, phi, hints=hints, limits=limits, note=file.note)
-        return _infer_channelwise(y, phi, file, file.variables[y_name].columns, hints, limits)
+            return _infer_joint(y, phi, options=options, limits=limits, note=file.note)
+        return _infer_channelwise(y, phi, file, file.variables[y_name].columns, options, limits)
 
 
 def _check_magnitude(name: str, array: Array) -> None:
@@ -69,7 +73,7 @@ def _check_magnitude(name: str, array: Array) -> None:
 
 
 def _infer_channelwise(
-    y: Array, phi: Array, file: ArrayFile, columns: Sequence[str], hints: Hints, limits: Limits
+    y: Array, phi: Array, file: ArrayFile, columns: Sequence[str], options: Options, limits: Limits
 ) -> Acquisition:
     """Return the acquisition of a grey Φ, which measured one channel or each of three.
 
@@ -81,37 +85,39 @@ def _infer_channelwise(
     convention = "column" if file.is_matlab else "row"
 
     def arrange(frame: Array) -> list[Arrangement]:
-        settled = replace(hints, channels=count_block_channels(frame, phi, columns, hints))
+        settled = replace(options, channels=count_block_channels(frame, phi, columns, options))
         return list_arrangements(frame.shape, phi.shape, settled, convention)
 
-    candidates = arrange(split_frames(y, hints.frame_count)[0])
+    candidates = arrange(split_frames(y, options.frame_count)[0])
     most_noise = math.inf
-    if hints.demands_pairs or all(map(_overhangs, candidates)):
-        merged = merge_mask_pairs(y, phi, hints=hints, limits=limits, note=file.note)
+    if options.demands_pairs or all(map(_overhangs, candidates)):
+        merged = merge_mask_pairs(y, phi, options=options, limits=limits, note=file.note)
         if merged is not None:
             y, most_noise = merged
             columns = columns[: y.size // len(y)]  # two columns may have become one
-            candidates = arrange(split_frames(y, hints.frame_count)[0])
-    if not candidates and hints.frames is None:
-        frame_count = count_mask_frames(y, phi, columns, hints)
+            candidates = arrange(split_frames(y, options.frame_count)[0])
+    if not candidates and options.frames is None:
+        frame_count = count_mask_frames(y, phi, columns, options)
         if frame_count > 1:
             note_frames(frame_count, file.note)
-            hints = replace(hints, frames=frame_count)
+            options = replace(options, frames=frame_count)
             candidates = arrange(split_frames(y, frame_count)[0])
 
-    frames = split_frames(y, hints.frame_count)
+    frames = split_frames(y, options.frame_count)
     mean_frame = frames.mean(0)  # which decides the arrangement
-    if not candidates and (mask_count := masks_of_uneven_run(mean_frame, phi, hints)):
+    if not candidates and (mask_count := masks_of_uneven_run(mean_frame, phi, options)):
         even_shape = [mask_count if length > 1 else 1 for length in mean_frame.shape]
         mean_frame = np.resize(mean_frame, even_shape)
         candidates = arrange(mean_frame)
     if not candidates:
-        raise _refusal(mean_frame, phi, columns=columns, hints=hints)
+        raise _refusal(mean_frame, phi, columns=columns, options=options)
 
     limits.image(candidates[0].size)
     check_mask_count(candidates[0].phi_axes.mask_count, limits)
     chosen, *tied = best_arrangements(mean_frame, phi, candidates)
-    note_choice(chosen, y_shape=mean_frame.shape, phi_shape=phi.shape, hints=hints, note=file.note)
+    note_choice(
+        chosen, y_shape=mean_frame.shape, phi_shape=phi.shape, options=options, note=file.note
+    )
     note_tie(chosen, tied, file.note)
 
     op = grey_operator(chosen.phi_axes.as_matrix(phi), chosen.block_shape, chosen.pixel_order)
@@ -130,22 +136,22 @@ def _overhangs(arrangement: Arrangement) -> bool:
     return could_cover and arrangement.block_shape != arrangement.size
 
 
-def _refusal(y: Array, phi: Array, columns: Sequence[str], hints: Hints) -> ValueError:
+def _refusal(y: Array, phi: Array, columns: Sequence[str], options: Options) -> ValueError:
     """Return the error for arrays that allow no arrangement."""
-    is_open = may_be_unrelated_signals(columns, hints) and hints.frames is None
+    is_open = may_be_unrelated_signals(columns, options) and options.frames is None
     if is_open and any(len(y) % axes.mask_count == 0 for axes in list_phi_axes(phi.shape)):
         advice = "If they are blocks, give the --size that they fill"
         return ValueError(f"{ask_for_column(columns)}. {advice}")
-    settled = replace(hints, channels=count_block_channels(y, phi, columns, hints))
+    settled = replace(options, channels=count_block_channels(y, phi, columns, options))
     return ValueError(why_no_arrangement(y.shape, phi.shape, settled))
 
 
-def _infer_joint(y: Array, phi: Array, hints: Hints, limits: Limits, note: Note) -> Acquisition:
+def _infer_joint(y: Array, phi: Array, options: Options, limits: Limits, note: Note) -> Acquisition:
     """Return the acquisition of a convolution ``(M, 3, h, w)`` over three channels.
 
     y is its output for one picture: ``(M, rows, cols)`` or ``(rows, cols, M)``, maybe in a batch.
     """
-    if hints.frame_count > 1:
+    if options.frame_count > 1:
         raise ValueError("--frames is for grey pictures, but Phi measures colours together")
     op = joint_operator(phi, limits)
     mask_count = len(phi)
@@ -154,7 +160,7 @@ def _infer_joint(y: Array, phi: Array, hints: Hints, limits: Limits, note: Note)
     reading_axes = [
         axis
         for layout, axis in (("rows", -1), ("columns", 0))
-        if y.ndim == 3 and y.shape[axis] == mask_count and hints.y_layout in (None, layout)
+        if y.ndim == 3 and y.shape[axis] == mask_count and options.y_layout in (None, layout)
     ]
     if len(reading_axes) != 1:
         raise ValueError(
@@ -164,7 +170,7 @@ def _infer_joint(y: Array, phi: Array, hints: Hints, limits: Limits, note: Note)
         )
     note(f"inferred: Phi ({describe(phi.shape)}) measures three channels together")
     y_on_grid = torch.from_numpy(y).movedim(reading_axes[0], -1).contiguous()
-    y_on_grid, size = op.check(y_on_grid, hints.size)
+    y_on_grid, size = op.check(y_on_grid, options.size)
     limits.image(size)
     return Acquisition(y_on_grid, op, size)
 

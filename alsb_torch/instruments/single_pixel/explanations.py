@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from ...formats.guards import Note, describe
 from ...operators.blocks.layout import block_grid
-from ..hints import Hints
+from ..options import Options
 from .arrangements import Arrangement, matching_axes
 from .axes import PhiAxes, Shape, YAxes, list_phi_axes, square_of
 
@@ -27,25 +27,25 @@ def _flags_for(arrangement: Arrangement) -> dict[str, str]:
 
 
 def note_choice(
-    chosen: Arrangement, *, y_shape: Shape, phi_shape: Shape, hints: Hints, note: Note
+    chosen: Arrangement, *, y_shape: Shape, phi_shape: Shape, options: Options, note: Note
 ) -> None:
-    """Note how Φ was read, and each other part of the arrangement that the hints did not give."""
+    """Note how Φ was read, and each other part of the arrangement that the options did not give."""
     note(
         f"inferred: Phi ({describe(phi_shape)}) holds {chosen.phi_axes.mask_count} masks of "
         f"{describe(chosen.block_shape)} along its {chosen.phi_axes.layout} axis "
         "(--phi-layout, --block-shape)"
     )
-    if chosen.y_axes.layout and hints.y_layout is None:
+    if chosen.y_axes.layout and options.y_layout is None:
         where = f"the {chosen.y_axes.layout} of y ({describe(y_shape)})"
         note(f"inferred: the blocks' measurements are {where} (--y-layout)")
-    if chosen.y_axes.channels == 3 and hints.channels is None:
+    if chosen.y_axes.channels == 3 and options.channels is None:
         note("inferred: y holds three colour channels (--channels)")
-    if hints.size is None:
+    if options.size is None:
         note(f"inferred: the size is {describe(chosen.size)}, the whole block grid (--size)")
     flags = _flags_for(chosen)
-    if "--pixel-order" in flags and not (hints.pixel_order or hints.order):
+    if "--pixel-order" in flags and not (options.pixel_order or options.order):
         note(f"inferred: {chosen.pixel_order}-major pixels (--pixel-order)")
-    if "--block-order" in flags and not (hints.block_order or hints.order):
+    if "--block-order" in flags and not (options.block_order or options.order):
         note(f"inferred: {chosen.block_order}-major blocks (--block-order)")
 
 
@@ -69,25 +69,25 @@ def note_tie(chosen: Arrangement, tied: Sequence[Arrangement], note: Note) -> No
             return
 
 
-def why_no_arrangement(y_shape: Shape, phi_shape: Shape, hints: Hints) -> str:
-    """Say why these shapes and hints allow no arrangement, and what would give one."""
+def why_no_arrangement(y_shape: Shape, phi_shape: Shape, options: Options) -> str:
+    """Say why these shapes and options allow no arrangement, and what would give one."""
     phi_text = describe(phi_shape)
-    possible = list_phi_axes(phi_shape, hints.phi_layout) or list_phi_axes(phi_shape)
+    possible = list_phi_axes(phi_shape, options.phi_layout) or list_phi_axes(phi_shape)
     if not possible:
         return f"Phi is {phi_text}, but must be a matrix or a stack of grey masks"
     counts = " or ".join(
         f"{axes.mask_count} masks along its {axes.layout} axis" for axes in sorted(possible)
     )
 
-    matches = matching_axes(y_shape, phi_shape, hints)
+    matches = matching_axes(y_shape, phi_shape, options)
     if not matches:
-        condition = " with these flags" if matching_axes(y_shape, phi_shape, Hints()) else ""
+        condition = " with these flags" if matching_axes(y_shape, phi_shape, Options()) else ""
         return (
             f"y ({describe(y_shape)}) does not fit Phi ({phi_text}){condition}: each block or "
             f"frame needs one reading for each mask, and Phi holds {counts}"
         )
 
-    cause = _why_blocks_do_not_fit(matches, phi_text, hints)
+    cause = _why_blocks_do_not_fit(matches, phi_text, options)
     phi_axes, _ = matches[0]
     is_list = math.prod(y_shape) in y_shape
     if is_list and not phi_axes.is_flattened and phi_axes.mask_count < max(phi_shape):
@@ -100,7 +100,7 @@ def why_no_arrangement(y_shape: Shape, phi_shape: Shape, hints: Hints) -> str:
 
 
 def _why_blocks_do_not_fit(
-    matches: Sequence[tuple[PhiAxes, YAxes]], phi_text: str, hints: Hints
+    matches: Sequence[tuple[PhiAxes, YAxes]], phi_text: str, options: Options
 ) -> str:
     """Say what is wrong with the shape of the blocks or with the size, where the axes agree.
 
@@ -110,19 +110,19 @@ def _why_blocks_do_not_fit(
     possible_y_axes = [of_y for of_phi, of_y in matches if of_phi == phi_axes]
     y_axes = max(possible_y_axes, key=lambda axes: axes.channels)
     count = y_axes.block_count
-    if hints.block_shape and math.prod(hints.block_shape) != phi_axes.pixels:
+    if options.block_shape and math.prod(options.block_shape) != phi_axes.pixels:
         return f"--block-shape does not fit the {phi_axes.pixels} pixels of Phi ({phi_text})"
 
-    block_shape = hints.block_shape or phi_axes.block_shape()
+    block_shape = options.block_shape or phi_axes.block_shape()
     if block_shape is None:
         return (
             f"Phi is {phi_text}, and its {phi_axes.pixels} pixels make no square; give the --size "
             f"HEIGHTxWIDTH that y's {count} blocks fill, or --block-shape"
         )
-    if hints.size:
-        grid = block_grid(hints.size, block_shape)
+    if options.size:
+        grid = block_grid(options.size, block_shape)
         return (
-            f"--size {describe(hints.size)} takes {math.prod(grid)} blocks of "
+            f"--size {describe(options.size)} takes {math.prod(grid)} blocks of "
             f"{describe(block_shape)}, {describe(grid)} of them, but y holds "
             f"{describe(y_axes.blocks)}"
         )

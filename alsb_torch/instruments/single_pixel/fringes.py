@@ -17,7 +17,7 @@ from ...formats.guards import Limits, Note, describe
 from ...operators.contract import Size
 from ...operators.fourier import FourierCS
 from ..acquisition import Acquisition
-from ..hints import Hints
+from ..options import Options
 from .series import holds_frames, split_frames
 
 _PHASE_COUNTS = (3, 4)
@@ -29,7 +29,7 @@ def infer_from_fringes(
     frequencies: Array,
     *,
     columns: Sequence[str],
-    hints: Hints,
+    options: Options,
     limits: Limits,
     note: Note,
 ) -> Acquisition:
@@ -38,10 +38,10 @@ def infer_from_fringes(
     Args:
         columns: the headers, if y is a table.
     """
-    size = hints.required_size()
+    size = options.required_size()
     places = _checked_places(frequencies, size)
-    series = _as_series(y, len(places), hints)
-    has_frames = holds_frames(len(series), hints, note, columns)
+    series = _as_series(y, len(places), options)
+    has_frames = holds_frames(len(series), options, note, columns)
     limits.samples((len(series), *size))
     y, layout = _by_fringe_and_phase(series, len(places))
     phase_count = y.shape[2]
@@ -79,12 +79,12 @@ def _checked_places(frequencies: Array, size: Size) -> Array:
     return frequencies.astype(np.int64) % size
 
 
-def _as_series(y: Array, fringe_count: int, hints: Hints) -> Array:
+def _as_series(y: Array, fringe_count: int, options: Options) -> Array:
     """Return ``(series, ...)``, with the K·P readings of each colour or frame."""
     y = y.squeeze().astype(float)
     lengths = [fringe_count * phase_count for phase_count in _PHASE_COUNTS]
     has_lists = y.ndim == 2 and max(y.shape) in lengths
-    series = split_frames(y, hints.frames or (min(y.shape) if has_lists else 1))
+    series = split_frames(y, options.frames or (min(y.shape) if has_lists else 1))
     one = series[0]
     is_table = one.ndim == 2 and fringe_count in one.shape
     if one.size not in lengths or not (one.ndim == 1 or is_table):

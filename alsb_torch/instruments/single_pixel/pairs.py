@@ -17,7 +17,7 @@ import torch
 from ...calibration.order import surprise
 from ...formats.arrays import Array
 from ...formats.guards import Limits, Note, describe
-from ..hints import Hints
+from ..options import Options
 from .axes import PhiAxes, Shape, list_phi_axes
 
 # With masks, y⁺ and y⁻ are opposed if the correlation of their signs is so many standard errors
@@ -72,18 +72,18 @@ class _Split(NamedTuple):
 
 
 def merge_mask_pairs(
-    y: Array, phi: Array, hints: Hints, limits: Limits, note: Note
+    y: Array, phi: Array, options: Options, limits: Limits, note: Note
 ) -> Merged | None:
     """Return one reading for each mask of Φ if y holds pairs, or is said to; or else None."""
     for phi_axes in list_phi_axes(phi.shape):
         splits = _list_splits(y, phi_axes.mask_count)
-        splits = [split for split in splits if hints.pairs in (None, split.pairing)]
+        splits = [split for split in splits if options.pairs in (None, split.pairing)]
         splits.sort(key=_sign_correlation)
-        has_blank_sums = partial(_masks_explain_differences, phi, phi_axes, hints, limits)
-        split = _choose(splits, _are_opposed, has_blank_sums, hints=hints, note=note)
+        has_blank_sums = partial(_masks_explain_differences, phi, phi_axes, options, limits)
+        split = _choose(splits, _are_opposed, has_blank_sums, options=options, note=note)
         if split is not None:
             return _merge(split, has_signed_masks=bool(phi.min() < 0))
-    if hints.demands_pairs:
+    if options.demands_pairs:
         raise ValueError(
             f"y ({describe(y.shape)}) does not hold two readings for each mask of Phi "
             f"({describe(phi.shape)}); leave out --pairs"
@@ -92,7 +92,7 @@ def merge_mask_pairs(
 
 
 def merge_hadamard_pairs(
-    y: Array, hints: Hints, note: Note, two_detectors: bool = False
+    y: Array, options: Options, note: Note, two_detectors: bool = False
 ) -> Merged | None:
     """Return y⁺ − y⁻ as ``(series, M)`` if ``(series, 2M)`` holds pairs, or is said to.
 
@@ -102,14 +102,14 @@ def merge_hadamard_pairs(
     if two_detectors:
         y = y.reshape(1, -1)
     count, rest = divmod(y.shape[1], 2)
-    if hints.operator != "hadamard" or hints.pairs == "none" or rest or count < 2:
+    if options.operator != "hadamard" or options.pairs == "none" or rest or count < 2:
         return None
-    pairing = "halves" if two_detectors else hints.pairs
+    pairing = "halves" if two_detectors else options.pairs
     splits = [split for split in _splits_along(y, 1, count) if pairing in (None, split.pairing)]
-    if 2 * count <= math.prod(hints.required_size()) and pairing is None:
+    if 2 * count <= math.prod(options.required_size()) and pairing is None:
         # These could be single readings of a scene in one half of the frame, which are opposed too.
         splits = [split for split in splits if _has_steady_sums(split) or _flickers(split)]
-    split = _choose(splits, _has_steady_sums, _has_ordinary_sums, hints=hints, note=note)
+    split = _choose(splits, _has_steady_sums, _has_ordinary_sums, options=options, note=note)
     return None if split is None else _merge(split, has_signed_masks=True)
 
 
@@ -139,19 +139,19 @@ def _choose(
     is_steady: Callable[[_Split], bool],
     has_blank_sums: Callable[[_Split], bool],
     *,
-    hints: Hints,
+    options: Options,
     note: Note,
 ) -> _Split | None:
     """Return the first split that shows pairs under a steady lamp, or else under any lamp.
 
-    If none does, it is the first if the hints demand pairs, and otherwise None.
+    If none does, it is the first if the options demand pairs, and otherwise None.
     """
     split = next(filter(is_steady, splits), None)
     if split is None and (flickering := next(filter(has_blank_sums, splits), None)):
         split = _with_steady_lamp(flickering, note)
-    if split is None and hints.demands_pairs and splits:
+    if split is None and options.demands_pairs and splits:
         return splits[0]
-    if split is not None and hints.pairs is None:
+    if split is not None and options.pairs is None:
         note(f"inferred: each mask's reading has its complement's (--pairs {split.pairing})")
     return split
 
@@ -184,14 +184,14 @@ def _are_opposed(split: _Split) -> bool:
 
 
 def _masks_explain_differences(
-    phi: Array, phi_axes: PhiAxes, hints: Hints, limits: Limits, split: _Split
+    phi: Array, phi_axes: PhiAxes, options: Options, limits: Limits, split: _Split
 ) -> bool:
     """Tell whether the differences show a picture through the masks, and the sums do not.
 
     Two frames or two blocks would show one in their sums too.
     """
     shape = phi_axes.block_shape()
-    for given in (hints.size, hints.block_shape):
+    for given in (options.size, options.block_shape):
         if phi_axes.is_flattened and given is not None and math.prod(given) == phi_axes.pixels:
             shape = given
     if shape is None or phi_axes.mask_count < _FEWEST_PAIRS:

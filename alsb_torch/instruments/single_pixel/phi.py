@@ -6,7 +6,7 @@ from ...formats.arrays import Array
 from ...formats.guards import Limits, Note, describe
 from ...operators.blocks import BlockCS
 from ...operators.contract import Size
-from ..hints import Hints
+from ..options import Options
 from .axes import is_joint_colour, list_phi_axes, oriented
 
 
@@ -30,12 +30,12 @@ def joint_operator(weight: Array, limits: Limits, pixel_order: str = "row") -> B
     return BlockCS(torch.from_numpy(weight), pixel_order)
 
 
-def infer_operator(phi: Array, hints: Hints, limits: Limits, note: Note) -> BlockCS:
+def infer_operator(phi: Array, options: Options, limits: Limits, note: Note) -> BlockCS:
     """Return the operator of a Φ with no y to go by: the likeliest that shows a block's shape."""
-    pixel_order = hints.order or "row"
+    pixel_order = options.order or "row"
     if is_joint_colour(phi.shape):
         return joint_operator(phi, limits, pixel_order)
-    for axes in list_phi_axes(phi.shape, hints.phi_layout):
+    for axes in list_phi_axes(phi.shape, options.phi_layout):
         block_shape = axes.block_shape(pixel_order)
         if block_shape is None:
             continue

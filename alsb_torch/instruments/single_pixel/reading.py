@@ -7,13 +7,24 @@ from ...formats.arrays import ArrayFile, open_arrays
 from ...formats.guards import Limits, Note, describe
 from ...notes import note
 from ..acquisition import Acquisition
-from ..hints import Hints, flag
 from ..measurements import MeasurementFile, is_measurement_file, read_measurement_file
 from ..operators import make_block_operator, open_operator_file
-from ..options import BLOCKS, FOREIGN, MASK, MATRIX, PICTURE, PIXELS, READINGS, SEEDED, SERIES
+from ..options import (
+    BLOCKS,
+    FOREIGN,
+    MASK,
+    MATRIX,
+    PICTURE,
+    PIXELS,
+    READINGS,
+    SEEDED,
+    SERIES,
+    Options,
+    flag,
+)
 from . import blocks, scans, whole_image
 
-# Hints about how a foreign file was measured or laid out. Our own file leaves none of that open.
+# Options about how a foreign file was measured or laid out. Our own file leaves none of that open.
 _FOREIGN_ONLY = (
     "operator",
     "ordering",
@@ -29,40 +40,40 @@ _FOREIGN_ONLY = (
 _KINDS = {"blocks": (SERIES, BLOCKS), "fourier": (SERIES, MASK), "pixels": (PIXELS, MASK)}
 
 
-def read_readings(path: Path, hints: Hints) -> Acquisition:
+def read_readings(path: Path, options: Options) -> Acquisition:
     """Read a file of measurements, and warn of the options that do not apply to it."""
-    data = read_acquisition(path, hints, hints.limits, note)
+    data = read_acquisition(path, options, options.limits, note)
     kinds = [PICTURE]
     if not isinstance(data, MeasurementFile):
         kinds += [FOREIGN, READINGS, *_KINDS.get(str(data.op.kind), (SERIES, SEEDED))]
     if BLOCKS in kinds:
-        kinds.append(SEEDED if hints.operator and not hints.phi else MATRIX)
-    hints.warn_of_unused(kinds, path)
-    return replace(data, options=hints)
+        kinds.append(SEEDED if options.operator and not options.phi else MATRIX)
+    options.warn_of_unused(kinds, path)
+    return replace(data, options=options)
 
 
-def read_acquisition(path: Path, hints: Hints, limits: Limits, note: Note) -> Acquisition:
+def read_acquisition(path: Path, options: Options, limits: Limits, note: Note) -> Acquisition:
     """Read the measurements of one picture, or of many frames, from a file in any format.
 
     Our own file gives a ``MeasurementFile``, which also states the units.
 
     Args:
         path: the file that holds y.
-        hints: what the user said about it. The rest is inferred.
+        options: what the user said about it. The rest is inferred.
         limits: the largest arrays to accept.
         note: is called with one line for each thing that was inferred.
 
     Raises:
-        FileError: if the file is damaged, too large, ambiguous or at odds with the hints.
+        FileError: if the file is damaged, too large, ambiguous or at odds with the options.
     """
     with open_arrays(
-        path, limits.samples, note, decimal=hints.decimal, column=hints.column
+        path, limits.samples, note, decimal=options.decimal, column=options.column
     ) as file:
         if is_measurement_file(file):
             contents = read_measurement_file(file, limits)
-            _refuse_contradictions(contents, hints)
+            _refuse_contradictions(contents, options)
             return contents
-        acquisition = _read_foreign(file, hints, limits)
+        acquisition = _read_foreign(file, options, limits)
         leading_axes = acquisition.inputs.leading
         if acquisition.has_frames:
             limits.samples((*leading_axes, *acquisition.size))
@@ -71,26 +82,26 @@ def read_acquisition(path: Path, hints: Hints, limits: Limits, note: Note) -> Ac
         return acquisition
 
 
-def _read_foreign(file: ArrayFile, hints: Hints, limits: Limits) -> Acquisition:
+def _read_foreign(file: ArrayFile, options: Options, limits: Limits) -> Acquisition:
     """Read another program's file, by where its operator comes from."""
-    hints.check_operator()
-    if not hints.is_blockwise:
-        return whole_image.infer_acquisition(file, hints, limits)
-    if hints.joint_colour:
+    options.check_operator()
+    if not options.is_blockwise:
+        return whole_image.infer_acquisition(file, options, limits)
+    if options.joint_colour:
         raise ValueError("--joint-colour is for sampling; give --phi, whose shape shows it")
-    if hints.phi is not None:
-        with open_operator_file(hints.phi, hints, limits=limits, note=file.note) as phi_file:
-            return blocks.infer_with_stored_phi(file, phi_file, hints=hints, limits=limits)
-    if hints.operator is not None:
-        op = make_block_operator(hints, limits, file.note)
-        return blocks.infer_with_known_phi(file, op.phi.numpy(), hints=hints, limits=limits)
-    describes_blocks = any(getattr(hints, name) is not None for name in whole_image.BLOCK_HINTS)
-    scan = None if describes_blocks else scans.find_scan(file, hints, limits)
-    return scan or blocks.infer_with_stored_phi(file, file, hints=hints, limits=limits)
+    if options.phi is not None:
+        with open_operator_file(options.phi, options, limits=limits, note=file.note) as phi_file:
+            return blocks.infer_with_stored_phi(file, phi_file, options=options, limits=limits)
+    if options.operator is not None:
+        op = make_block_operator(options, limits, file.note)
+        return blocks.infer_with_known_phi(file, op.phi.numpy(), options=options, limits=limits)
+    describes_blocks = any(getattr(options, name) is not None for name in whole_image.BLOCK_OPTIONS)
+    scan = None if describes_blocks else scans.find_scan(file, options, limits)
+    return scan or blocks.infer_with_stored_phi(file, file, options=options, limits=limits)
 
 
-def _refuse_contradictions(contents: MeasurementFile, hints: Hints) -> None:
-    """Refuse a hint unless it repeats what our own file states."""
+def _refuse_contradictions(contents: MeasurementFile, options: Options) -> None:
+    """Refuse an option unless it repeats what our own file states."""
     order = getattr(contents.op, "order", None)
     stated: dict[str, object] = dict.fromkeys(_FOREIGN_ONLY)
     stated["size"] = contents.size
@@ -99,6 +110,6 @@ def _refuse_contradictions(contents: MeasurementFile, hints: Hints) -> None:
     stated["order"] = order
     stated["pixel_order"] = order
     for name, value in stated.items():
-        if getattr(hints, name) not in (None, value):
+        if getattr(options, name) not in (None, value):
             subject = flag(name).removeprefix("--")
             raise ValueError(f"the file states its own {subject}; leave out {flag(name)}")

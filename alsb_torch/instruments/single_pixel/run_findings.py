@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 
 from ...calibration.detector import Known, Survey
-from ...calibration.runs.accounts import NEXT_TO_NOTHING
+from ...calibration.runs.evidence import LEAST_EXPLAINED
 from ...solvers.units import Calibration
 
 _MOST_LISTED = 12  # stretches of readings in one line
@@ -62,7 +62,7 @@ def trust_finding(found: Survey) -> str:
             "readings do not predict each other; judge it by eye"
         )
     share = f"the picture explains {100 * found.explained:.0f} % of held-out readings' variation"
-    if found.explained >= NEXT_TO_NOTHING:
+    if found.explained >= LEAST_EXPLAINED:
         return f"checked: {share}"
     return (
         f"warning: {share}, so it is probably wrong. The likely causes, in order: these are other "

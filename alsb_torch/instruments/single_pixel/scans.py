@@ -8,21 +8,21 @@ from ...formats.arrays import Array, ArrayFile
 from ...formats.guards import Limits, Note, describe
 from ...operators.pixels import PixelCS
 from ..acquisition import Acquisition
-from ..hints import Hints
 from ..operators import read_mask
+from ..options import Options
 from ..selection import select_scan, select_y
 from .series import as_planes, holds_frames
 
 _SHORTEST_SIDE = 8  # pixels; in smaller arrays, zeros may coincide by chance
 
 
-def find_scan(file: ArrayFile, hints: Hints, limits: Limits) -> Acquisition | None:
+def find_scan(file: ArrayFile, options: Options, limits: Limits) -> Acquisition | None:
     """Return the scan in a file whose operator was not named, or None if it holds none.
 
     It holds one if it has a mask of two values, and a y of that shape, or a stack of such, which is
     zero or NaN wherever the mask is zero. No readings through a matrix look like that.
     """
-    names = select_scan(file, hints)
+    names = select_scan(file, options)
     if names is None:
         return None
     y_name, mask_name = names
@@ -40,20 +40,20 @@ def find_scan(file: ArrayFile, hints: Hints, limits: Limits) -> Acquisition | No
         f"inferred: {y_name!r} is a scan of the {is_taken.mean():.0%} of the pixels that "
         f"{mask_name!r} marks (--operator)"
     )
-    return _acquisition(y, is_taken, hints=hints, note=file.note)
+    return _acquisition(y, is_taken, options=options, note=file.note)
 
 
-def infer_scan(file: ArrayFile, hints: Hints, limits: Limits) -> Acquisition:
+def infer_scan(file: ArrayFile, options: Options, limits: Limits) -> Acquisition:
     """Return the scan in a file that is said to hold one.
 
-    The mask is in the file ``hints.mask``, or beside y. Without one, y's zeros were not measured.
+    The mask is in the file ``options.mask``, or beside y. Without one, y's zeros were not measured.
     With one, y may also list just the measured pixels, in the order in which its program flattens.
     """
-    names = None if hints.mask is not None else select_scan(file, hints)
-    y_name = select_y(file, hints) if names is None else names[0]
+    names = None if options.mask is not None else select_scan(file, options)
+    y_name = select_y(file, options) if names is None else names[0]
     y = file.load(y_name, limits.samples, nan_as_zero=True)
-    if hints.mask is not None:
-        mask = read_mask(hints, limits, file.note)
+    if options.mask is not None:
+        mask = read_mask(options, limits, file.note)
     elif names is not None:
         mask = file.load(names[1], limits.image)
     elif y.ndim == 2 and min(y.shape) > 1:
@@ -76,15 +76,15 @@ def infer_scan(file: ArrayFile, hints: Hints, limits: Limits) -> Acquisition:
             f"y is {describe(y.shape)}, but must have the mask's shape, "
             f"{describe(is_taken.shape)}, or list its {is_taken.sum()} pixels"
         )
-    return _acquisition(planes, is_taken, hints=hints, note=file.note)
+    return _acquisition(planes, is_taken, options=options, note=file.note)
 
 
-def _acquisition(y: Array, is_taken: Array, *, hints: Hints, note: Note) -> Acquisition:
+def _acquisition(y: Array, is_taken: Array, *, options: Options, note: Note) -> Acquisition:
     """Return the acquisition of ``(n, H, W)`` colours or frames, without their hot pixels."""
-    if hints.size not in (None, is_taken.shape):
+    if options.size not in (None, is_taken.shape):
         raise ValueError(f"the mask is {describe(is_taken.shape)}; leave out --size")
-    has_frames = holds_frames(len(y), hints, note)
-    if not hints.keep_hot_pixels:
+    has_frames = holds_frames(len(y), options, note)
+    if not options.keep_hot_pixels:
         y, is_taken = _without_hot_pixels(y, is_taken, note)
     op = PixelCS(torch.from_numpy(is_taken))
     return Acquisition(torch.from_numpy(y), op, op.size, has_frames=has_frames)

@@ -1,6 +1,6 @@
 """Whether several series of readings in y are colours, frames, blocks or unrelated signals.
 
-The shapes and the hints decide where they can. Otherwise, series show one scene if they are alike.
+Shapes and options decide where they can. Otherwise, series show one scene if they are alike.
 ``columns`` are a table's headers, as ``--column`` takes them. Other kinds of file have none.
 """
 
@@ -12,7 +12,7 @@ import numpy as np
 from ...formats.arrays import Array
 from ...formats.guards import Note, describe
 from ...solvers.repair import SHORTEST_RUN, is_nearly
-from ..hints import Hints
+from ..options import Options
 from .axes import Shape, list_phi_axes, list_y_axes
 
 ALIKE = 0.5  # the least resemblance of one scene's series: halfway from unrelated to equal
@@ -44,15 +44,15 @@ def as_planes(y: Array, size: Shape) -> Array | None:
     return None
 
 
-def holds_frames(count: int, hints: Hints, note: Note, columns: Sequence[str] = ()) -> bool:
+def holds_frames(count: int, options: Options, note: Note, columns: Sequence[str] = ()) -> bool:
     """Tell whether so many series are frames, and not one grey or colour picture."""
-    if hints.frame_count > 1:
-        if hints.frames != count:
-            raise ValueError(f"y holds {count} pictures, and not --frames {hints.frames}")
+    if options.frame_count > 1:
+        if options.frames != count:
+            raise ValueError(f"y holds {count} pictures, and not --frames {options.frames}")
         return True
-    if count == 1 or are_colours(count, columns, hints):
+    if count == 1 or are_colours(count, columns, options):
         return False
-    if hints.frames == 1 or hints.channels == 3:
+    if options.frames == 1 or options.channels == 3:
         raise ValueError(f"y holds {count} pictures; leave out --frames and --channels")
     note_frames(count, note)
     return True
@@ -63,18 +63,18 @@ def note_frames(count: int, note: Note) -> None:
     note(f"inferred: y holds {count} frames or wavelengths, with one picture each (--frames)")
 
 
-def are_colours(count: int, columns: Sequence[str], hints: Hints) -> bool:
-    """Tell whether there are three series, and any hint or headers call them colours."""
+def are_colours(count: int, columns: Sequence[str], options: Options) -> bool:
+    """Tell whether there are three series, and any option or headers call them colours."""
     initials = [header[:1].upper() for header in columns]
-    if hints.channels is None:
+    if options.channels is None:
         return count == 3 and initials in ([], ["R", "G", "B"])
-    return count == 3 and hints.channels == 3
+    return count == 3 and options.channels == 3
 
 
-def may_be_unrelated_signals(columns: Sequence[str], hints: Hints) -> bool:
+def may_be_unrelated_signals(columns: Sequence[str], options: Options) -> bool:
     """Tell whether a table's columns may be different signals, of which only one is y."""
     is_few = 1 < len(columns) <= _MOST_SIGNALS
-    return is_few and hints.channels is None and not are_colours(len(columns), columns, hints)
+    return is_few and options.channels is None and not are_colours(len(columns), columns, options)
 
 
 def ask_for_column(columns: Sequence[str]) -> str:
@@ -86,16 +86,18 @@ def ask_for_column(columns: Sequence[str]) -> str:
     )
 
 
-def count_block_channels(y: Array, phi: Array, columns: Sequence[str], hints: Hints) -> int | None:
+def count_block_channels(
+    y: Array, phi: Array, columns: Sequence[str], options: Options
+) -> int | None:
     """Return the channels of a y that was measured in blocks, or None if the shapes will tell.
 
     An axis of length 3 may count channels or blocks. A size settles that; without one, only the
     readings can.
     """
-    if hints.frame_count > 1 or may_be_unrelated_signals(columns, hints):
+    if options.frame_count > 1 or may_be_unrelated_signals(columns, options):
         return 1
-    if hints.channels is not None or hints.size is not None:
-        return hints.channels
+    if options.channels is not None or options.size is not None:
+        return options.channels
     for phi_axes in list_phi_axes(phi.shape):
         by_channels = {axes.channels: axes for axes in list_y_axes(y.shape, phi_axes.mask_count)}
         if len(by_channels) == 2:
@@ -106,7 +108,7 @@ def count_block_channels(y: Array, phi: Array, columns: Sequence[str], hints: Hi
     return None
 
 
-def count_mask_frames(y: Array, phi: Array, columns: Sequence[str], hints: Hints) -> int:
+def count_mask_frames(y: Array, phi: Array, columns: Sequence[str], options: Options) -> int:
     """Return the frames in a y that holds several runs of Φ's masks, or 1 if that is not plain.
 
     The runs could be blocks or a table's unrelated signals too. They are frames if each mask is
@@ -114,27 +116,27 @@ def count_mask_frames(y: Array, phi: Array, columns: Sequence[str], hints: Hints
     they must be alike anyhow, and three may be colours.
     """
     lengths = [length for length in y.shape if length > 1]
-    may_be_colours = hints.channels == 3 or (len(columns) == 3 and hints.channels is None)
-    if may_be_colours or len(lengths) > 2 or masks_of_uneven_run(y, phi, hints):
+    may_be_colours = options.channels == 3 or (len(columns) == 3 and options.channels is None)
+    if may_be_colours or len(lengths) > 2 or masks_of_uneven_run(y, phi, options):
         return 1
-    for axes in list_phi_axes(phi.shape, hints.phi_layout):
+    for axes in list_phi_axes(phi.shape, options.phi_layout):
         count, rest = divmod(y.size, axes.mask_count)
         has_whole_runs = rest == 0 and (len(lengths) == 1 or axes.mask_count in lengths)
         if not has_whole_runs or count < 2 or axes.mask_count < SHORTEST_RUN:
             continue
-        is_whole_picture = hints.size is not None and math.prod(hints.size) == axes.pixels
+        is_whole_picture = options.size is not None and math.prod(options.size) == axes.pixels
         if is_whole_picture and len(columns) < 2:
             return count
-        shows_shape = hints.size is None and not axes.is_flattened
+        shows_shape = options.size is None and not axes.is_flattened
         runs = split_frames(y, count).reshape(count, 1, -1)
         are_alike = _detail_correlation(runs, axes.as_matrix(phi)) > ALIKE
         return count if are_alike and (is_whole_picture or shows_shape) else 1
     return 1
 
 
-def masks_of_uneven_run(y: Array, phi: Array, hints: Hints) -> int | None:
+def masks_of_uneven_run(y: Array, phi: Array, options: Options) -> int | None:
     """Return the masks of Φ, if y is one list with somewhat more or fewer readings than that."""
-    for axes in list_phi_axes(phi.shape, hints.phi_layout):
+    for axes in list_phi_axes(phi.shape, options.phi_layout):
         if y.size in y.shape and is_nearly(y.size, axes.mask_count):
             return axes.mask_count
     return None

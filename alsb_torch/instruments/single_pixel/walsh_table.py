@@ -12,7 +12,7 @@ from ...formats.guards import Limits, describe
 from ...operators.hadamard import HadamardCS
 from ...operators.orderings import ordered_rows
 from ..acquisition import Acquisition
-from ..hints import Hints
+from ..options import Options
 from .axes import Shape
 from .ordering import settle_ordering
 from .series import ALIKE, resemblance
@@ -21,23 +21,23 @@ _TABLE_ORDERINGS = ("walsh", "natural")
 _SHORTEST_SIDE = 4  # two or three lists are pairs or colours
 
 
-def may_be_walsh_table(shape: Shape, hints: Hints) -> bool:
-    """Tell whether y has a cell for each Hadamard pattern, and no hint says otherwise."""
-    if hints.operator != "hadamard" or hints.frame_count > 1 or hints.demands_pairs:
+def may_be_walsh_table(shape: Shape, options: Options) -> bool:
+    """Tell whether y has a cell for each Hadamard pattern, and no option says otherwise."""
+    if options.operator != "hadamard" or options.frame_count > 1 or options.demands_pairs:
         return False
-    if len(shape) != 2 or hints.size not in (None, shape):
+    if len(shape) != 2 or options.size not in (None, shape):
         return False
     return all(side >= _SHORTEST_SIDE and side.bit_count() == 1 for side in shape)
 
 
-def infer_from_table(file: ArrayFile, y_name: str, hints: Hints, limits: Limits) -> Acquisition:
+def infer_from_table(file: ArrayFile, y_name: str, options: Options, limits: Limits) -> Acquisition:
     """Return the acquisition of the measured cells of a table."""
     table = file.load(y_name, limits.image, nan_as_zero=True)
     height, width = table.shape
     lists = table.T if height > width else table
-    if hints.size is None and height != width and resemblance(lists) > ALIKE:
+    if options.size is None and height != width and resemblance(lists) > ALIKE:
         raise ValueError(f"y ({describe(table.shape)}) looks like frames; give --size HEIGHTxWIDTH")
-    if hints.ordering not in (None, *_TABLE_ORDERINGS) or hints.subrate is not None:
+    if options.ordering not in (None, *_TABLE_ORDERINGS) or options.subrate is not None:
         raise ValueError(
             f"y ({describe(table.shape)}) is a table with a cell for each pattern, so it takes no "
             f"--subrate, and its --ordering is {' or '.join(_TABLE_ORDERINGS)}"
@@ -55,5 +55,5 @@ def infer_from_table(file: ArrayFile, y_name: str, hints: Hints, limits: Limits)
         return HadamardCS((height, width), ordering=torch.from_numpy(rows))
 
     y = table.reshape(1, -1)[:, cells]
-    op = settle_ordering(y, make, names=_TABLE_ORDERINGS, given=hints.ordering, note=file.note)
+    op = settle_ordering(y, make, names=_TABLE_ORDERINGS, given=options.ordering, note=file.note)
     return Acquisition(torch.from_numpy(y), op, op.size)

@@ -15,8 +15,8 @@ from ...names import ORDERINGS
 from ...operators.contract import Operator, budget
 from ...solvers.repair import is_nearly
 from ..acquisition import Acquisition
-from ..hints import Hints, flag
 from ..operators import make_hadamard_operator, make_masked_operator, make_operator, read_mask
+from ..options import Options, flag
 from ..selection import select_y
 from .fringes import infer_from_fringes
 from .lists import infer_lists
@@ -25,72 +25,74 @@ from .scans import infer_scan
 from .series import as_planes, holds_frames
 from .walsh_table import infer_from_table, may_be_walsh_table
 
-BLOCK_HINTS = ("phi_layout", "y_layout", "block_shape", "pixel_order", "block_order")
+BLOCK_OPTIONS = ("phi_layout", "y_layout", "block_shape", "pixel_order", "block_order")
 
 
-def infer_acquisition(file: ArrayFile, hints: Hints, limits: Limits) -> Acquisition:
-    """Return the acquisition whose y is in the file, and whose operator the hints name."""
-    for name in BLOCK_HINTS:
-        if getattr(hints, name) is not None:
-            raise ValueError(f"{flag(name)} does not apply to --operator {hints.operator}")
-    if hints.operator == "pixels":
-        return infer_scan(file, hints, limits)
-    y_name = select_y(file, hints)
-    if hints.operator == "fourier":
-        return _infer_fourier(file, y_name, hints=hints, limits=limits)
-    if may_be_walsh_table(file.variables[y_name].shape, hints):
-        return infer_from_table(file, y_name, hints=hints, limits=limits)
-    return _infer_from_lists(file, y_name, hints=hints, limits=limits)
+def infer_acquisition(file: ArrayFile, options: Options, limits: Limits) -> Acquisition:
+    """Return the acquisition whose y is in the file, and whose operator the options name."""
+    for name in BLOCK_OPTIONS:
+        if getattr(options, name) is not None:
+            raise ValueError(f"{flag(name)} does not apply to --operator {options.operator}")
+    if options.operator == "pixels":
+        return infer_scan(file, options, limits)
+    y_name = select_y(file, options)
+    if options.operator == "fourier":
+        return _infer_fourier(file, y_name, options=options, limits=limits)
+    if may_be_walsh_table(file.variables[y_name].shape, options):
+        return infer_from_table(file, y_name, options=options, limits=limits)
+    return _infer_from_lists(file, y_name, options=options, limits=limits)
 
 
-def _infer_fourier(file: ArrayFile, y_name: str, hints: Hints, limits: Limits) -> Acquisition:
+def _infer_fourier(file: ArrayFile, y_name: str, options: Options, limits: Limits) -> Acquisition:
     """Read real readings of listed fringes, or complex spectra ``(H, W)``, maybe stacked."""
-    mask = read_mask(hints, limits, file.note)
+    mask = read_mask(options, limits, file.note)
     y = file.load(y_name, limits.samples, complex_too=True)
     if not np.iscomplexobj(y) and mask.ndim == 2 and 2 in mask.shape:
-        limits.image(hints.required_size())
+        limits.image(options.required_size())
         frequencies = mask if mask.shape[1] == 2 else mask.T
         columns = file.variables[y_name].columns
         return infer_from_fringes(
-            y, frequencies, columns=columns, hints=hints, limits=limits, note=file.note
+            y, frequencies, columns=columns, options=options, limits=limits, note=file.note
         )
 
-    op = make_masked_operator(mask, hints)
+    op = make_masked_operator(mask, options)
     spectra = as_planes(y, op.size)
     if spectra is None:
         raise ValueError(
             f"y is {describe(y.shape)}, but must be complex spectra of the mask's shape, "
             f"{describe(op.size)}"
         )
-    has_frames = holds_frames(len(spectra), hints, file.note)
+    has_frames = holds_frames(len(spectra), options, file.note)
     return Acquisition(torch.from_numpy(spectra), op, op.size, has_frames=has_frames)
 
 
-def _infer_from_lists(file: ArrayFile, y_name: str, hints: Hints, limits: Limits) -> Acquisition:
+def _infer_from_lists(
+    file: ArrayFile, y_name: str, options: Options, limits: Limits
+) -> Acquisition:
     """Read a y that lists one reading after another. Their number gives the subrate."""
-    size = hints.required_size()
-    unknowns = math.prod(size) * (3 if hints.joint_colour else 1)
-    patterns = _most_patterns(unknowns, hints, limits)
+    size = options.required_size()
+    unknowns = math.prod(size) * (3 if options.joint_colour else 1)
+    patterns = _most_patterns(unknowns, options, limits)
     (y, most_noise), has_frames = infer_lists(
         file.load(y_name, limits.samples),
         columns=file.variables[y_name].columns,
         patterns=patterns,
-        hints=hints,
+        options=options,
         note=file.note,
     )
-    subrate = _infer_subrate(y.shape[1], patterns, unknowns, hints=hints, note=file.note)
-    hints = replace(hints, subrate=subrate)
+    subrate = _infer_subrate(y.shape[1], patterns, unknowns, options=options, note=file.note)
+    options = replace(options, subrate=subrate)
     op: Operator
-    if hints.operator == "hadamard":
+    if options.operator == "hadamard":
         op = settle_ordering(
             y,
-            lambda name: make_hadamard_operator(replace(hints, ordering=name), limits, file.note),
+            lambda name: make_hadamard_operator(replace(options, ordering=name), limits, file.note),
             names=ORDERINGS,
-            given=hints.ordering,
+            given=options.ordering,
             note=file.note,
         )
     else:
-        op = make_operator(hints, limits, file.note)
+        op = make_operator(options, limits, file.note)
     if op.joint:
         if len(y) != 1:
             raise ValueError(
@@ -102,31 +104,33 @@ def _infer_from_lists(file: ArrayFile, y_name: str, hints: Hints, limits: Limits
     return Acquisition(readings, op, size, most_noise=most_noise, has_frames=has_frames)
 
 
-def _most_patterns(unknowns: int, hints: Hints, limits: Limits) -> int:
+def _most_patterns(unknowns: int, options: Options, limits: Limits) -> int:
     """Return the patterns of a complete run: by the subrate, a file of rows, or the size."""
-    if hints.subrate is not None:
-        return budget(hints.subrate, unknowns)
-    if hints.ordering not in (None, *ORDERINGS):
-        return min(make_hadamard_operator(hints, limits, ignore).count, unknowns)
+    if options.subrate is not None:
+        return budget(options.subrate, unknowns)
+    if options.ordering not in (None, *ORDERINGS):
+        return min(make_hadamard_operator(options, limits, ignore).count, unknowns)
     return unknowns
 
 
-def _infer_subrate(count: int, patterns: int, unknowns: int, *, hints: Hints, note: Note) -> float:
-    """Return the subrate at which the operator gives so many readings. A hint must agree.
+def _infer_subrate(
+    count: int, patterns: int, unknowns: int, *, options: Options, note: Note
+) -> float:
+    """Return the subrate at which the operator gives so many readings. An option must agree.
 
     A complete run of Hadamard ``patterns`` may have surplus readings, which calibration sorts out.
     """
-    if hints.operator == "hadamard" and count > patterns and is_nearly(count, patterns):
+    if options.operator == "hadamard" and count > patterns and is_nearly(count, patterns):
         return patterns / unknowns
     if count > unknowns:
         raise ValueError(
             f"y holds {count} readings, more than --size has pixels; are they --pairs or --frames?"
         )
     subrate = count / unknowns
-    if hints.subrate is None:
+    if options.subrate is None:
         note(f"inferred: {count} readings make a subrate of {subrate:.4g} (--subrate)")
     elif count != patterns:
         raise ValueError(
-            f"--subrate {hints.subrate:g} gives {patterns} readings, but y holds {count}"
+            f"--subrate {options.subrate:g} gives {patterns} readings, but y holds {count}"
         )
     return subrate

@@ -13,17 +13,16 @@ from ...formats.guards import Limits, describe, reading
 from ...notes import note
 from ...operators.snapshot import SnapshotCS
 from ..acquisition import Acquisition
-from ..hints import Hints
 from ..measurements import is_measurement_file, read_measurement_file
 from ..operators import open_operator_file
-from ..options import FOREIGN, MASK, VIDEO
+from ..options import FOREIGN, MASK, VIDEO, Options
 from ..selection import select_masks, select_shots
 
 _TRUTH = "orig"
 _LEAST_SIDE = 8  # pixels; smaller arrays may have the shapes of shots and masks by chance
 
 
-def holds_shots(file: ArrayFile, hints: Hints) -> bool:
+def holds_shots(file: ArrayFile, options: Options) -> bool:
     """Tell whether a file, for which no operator is named, holds snapshots.
 
     It does if it has a stack that is named like masks, and pictures of their size, or if ``--mask``
@@ -32,7 +31,7 @@ def holds_shots(file: ArrayFile, hints: Hints) -> bool:
     if is_measurement_file(file):
         kind = file.variables.get("operator")
         return kind is not None and not kind.shape and kind.load().tolist() == SnapshotCS.kind
-    if hints.mask is not None:
+    if options.mask is not None:
         return True
     shapes = {name: each.shape for name, each in file.variables.items() if not each.is_complex}
     stacks = [name for name, shape in shapes.items() if len(shape) == 3 and min(shape) > 1]
@@ -51,18 +50,18 @@ def holds_shots(file: ArrayFile, hints: Hints) -> bool:
     return is_picture and count < min(size) and count not in meas and 2 * count not in meas
 
 
-def read_shots(path: Path, hints: Hints) -> Acquisition:
-    """Read the ``(shots, H, W)`` of a file. The masks lie beside them, or in ``hints.mask``."""
-    limits = hints.limits
-    with open_arrays(path, limits.samples, note, decimal=hints.decimal) as file:
+def read_shots(path: Path, options: Options) -> Acquisition:
+    """Read the ``(shots, H, W)`` of a file. The masks lie beside them, or in ``options.mask``."""
+    limits = options.limits
+    with open_arrays(path, limits.samples, note, decimal=options.decimal) as file:
         if is_measurement_file(file):
-            return _read_own(file, hints)
-        y_name = select_shots(file, hints)
+            return _read_own(file, options)
+        y_name = select_shots(file, options)
         y = file.load(y_name, limits.samples)
-        if hints.mask is None:
-            masks = file.load(select_masks(file, hints, shots=y_name), limits.samples)
+        if options.mask is None:
+            masks = file.load(select_masks(file, options, shots=y_name), limits.samples)
         else:
-            masks = _read_masks(hints)
+            masks = _read_masks(options)
         shots, masks = _with_stacks_first(y, masks, prefers_last=file.is_matlab)
         limits.image(masks.shape[1:])
         limits.samples((len(shots), *masks.shape))  # the result
@@ -70,34 +69,34 @@ def read_shots(path: Path, hints: Hints) -> Acquisition:
         count = "1 shot" if len(shots) == 1 else f"{len(shots)} shots"
         note(f"inferred: {count} of {describe(op.size)}, each of {len(masks)} frames (--operator)")
         truth = _read_truth(file, op, most_frames=len(shots) * len(masks), limits=limits)
-        hints.warn_of_unused([VIDEO, FOREIGN, MASK], path)
-        return Acquisition(torch.from_numpy(shots), op, op.size, truth=truth, options=hints)
+        options.warn_of_unused([VIDEO, FOREIGN, MASK], path)
+        return Acquisition(torch.from_numpy(shots), op, op.size, truth=truth, options=options)
 
 
-def read_frame_masks(hints: Hints, size: tuple[int, int]) -> Tensor:
-    """Return the ``(T, H, W)`` masks of the file ``hints.mask``, for frames of this size."""
-    assert hints.mask is not None
-    masks = _read_masks(hints)
-    with reading(hints.mask):
+def read_frame_masks(options: Options, size: tuple[int, int]) -> Tensor:
+    """Return the ``(T, H, W)`` masks of the file ``options.mask``, for frames of this size."""
+    assert options.mask is not None
+    masks = _read_masks(options)
+    with reading(options.mask):
         return torch.from_numpy(_with_stacks_first(np.empty(size), masks, prefers_last=False)[1])
 
 
-def _read_masks(hints: Hints) -> Array:
-    """Return the stack in the file ``hints.mask``."""
-    assert hints.mask is not None
-    with open_operator_file(hints.mask, hints, limits=hints.limits, note=note) as file:
-        return file.load(select_masks(file, hints), hints.limits.samples)
+def _read_masks(options: Options) -> Array:
+    """Return the stack in the file ``options.mask``."""
+    assert options.mask is not None
+    with open_operator_file(options.mask, options, limits=options.limits, note=note) as file:
+        return file.load(select_masks(file, options), options.limits.samples)
 
 
-def _read_own(file: ArrayFile, hints: Hints) -> Acquisition:
+def _read_own(file: ArrayFile, options: Options) -> Acquisition:
     """Read our own file, which leaves nothing to infer."""
-    if hints.mask is not None:
+    if options.mask is not None:
         raise ValueError("the file states its own masks; leave out --mask")
-    contents = read_measurement_file(file, hints.limits)
+    contents = read_measurement_file(file, options.limits)
     if not isinstance(contents.op, SnapshotCS):
         raise ValueError("the file states its own operator; leave out --operator")
-    hints.warn_of_unused([VIDEO])
-    return replace(contents, options=hints)
+    options.warn_of_unused([VIDEO])
+    return replace(contents, options=options)
 
 
 def _stack_first(array: Array, size: tuple[int, ...], prefers_last: bool) -> Array | None:
