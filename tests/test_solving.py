@@ -114,9 +114,11 @@ def test_an_acquisitions_parts_give_the_same(name, tmp_path, monkeypatch):
     assert alsb.recover(data.y, data.op, data.size, whole.config, "auto").shape == shape
 
 
-def test_a_volume_has_an_operator_for_each_slice(tmp_path):
+def test_a_volume_has_an_operator_for_each_slice(tmp_path, monkeypatch):
     np.save(tmp_path / "a.npy", SLICES)
-    data = alsb.load(tmp_path / "a.npy")
+    monkeypatch.chdir(tmp_path)
+    data = alsb.load("a.npy")
+    monkeypatch.chdir(tmp_path.parent)  # the slices are read only now
     assert data.y.shape == (3, 4, 36, 32) and data.size == (36, 32)
     seen = []
     volume = alsb.solve(data, "fast", iterations=2, callback=lambda p: seen.append(p.iteration))
@@ -173,7 +175,10 @@ def test_each_warning_is_listed_and_raised(tmp_path):
         ("shot.npz", "--column 1 --keep-hot-pixels --gray --lag 0 --seed 3 --figure f.png"),
         ("grey.png", "--keep-brightness --y-name y --phi-name A --size 8x8 --decimal comma"),
         ("run.npz", "--keep-brightness --keep-hot-pixels --subrate 0.4 --format tif"),
-        ("slice.cfl", "--column 1 --offset 0 --keep-brightness --phi-layout last --gray"),
+        (
+            "slice.cfl",
+            "--y-name k --column 1 --offset 0 --keep-brightness --phi-layout last --gray",
+        ),
     ],
 )
 def test_no_option_is_ignored_in_silence(name, flags, alsb_command):

@@ -40,7 +40,8 @@ def variable(path: Path) -> Variable:
             f"it has {path.stat().st_size} bytes, but {header.name} gives {describe(shape)} "
             f"complex values, which take {expected_bytes}"
         )
-    return mapped(lambda: np.memmap(path, _DTYPE, "r", shape=shape, order="F"), shape)
+    place = path.absolute()  # the working folder may change before it is read
+    return mapped(lambda: np.memmap(place, _DTYPE, "r", shape=shape, order="F"), shape)
 
 
 def _read_lengths(header: Path) -> tuple[int, ...]:

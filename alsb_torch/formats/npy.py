@@ -46,7 +46,8 @@ def file_variable(path: Path) -> Variable:
     whole = variable(lambda: path.open("rb"))
     if not whole.is_complex:
         return whole
-    return mapped(lambda: np.load(path, mmap_mode="r"), whole.shape)
+    place = path.absolute()  # the working folder may change before it is read
+    return mapped(lambda: np.load(place, mmap_mode="r"), whole.shape)
 
 
 def variables(archive: zipfile.ZipFile) -> dict[str, Variable]:

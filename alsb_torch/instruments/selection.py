@@ -207,6 +207,8 @@ def _choose(file: ArrayFile, role: _Role, names: list[str], given: str | None = 
         if len(names) > _MOST_LISTED:
             listed.append("...")
         raise ValueError(f"{role.label} may be {' or '.join(listed)}; choose with {role.flag}")
+    if given is not None and not names[0]:
+        file.note(f"warning: {role.flag} does not apply to a file with one array and no names")
     if names[0] not in ("", given):
         file.note(f"inferred: {role.label} is variable {names[0]!r} ({role.flag})")
     return names[0]

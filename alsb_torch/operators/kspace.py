@@ -124,10 +124,10 @@ class KSpaceCS(Masked):
         shape = (self.coils, *self.size)
         if self.coils == 1 and y.ndim == 2:
             y = y[None]
-        option = ""
+        advice = ""
         if self.coils == 1 and y.is_complex() and y.shape[-2:] == self.size:
-            option = ". Several coils need maps, and a batch of one coil y[..., None, :, :]"
-        leading = leading_axes(y, shape, "complex", option=option)
+            advice = ". Several coils need maps, and a batch of one coil y[..., None, :, :]"
+        leading = leading_axes(y, shape, "complex", advice=advice)
         return as_real(take(y.reshape(-1, *shape), self.places)).flatten(1), leading
 
     def extra_repr(self) -> str:

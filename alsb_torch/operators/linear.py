@@ -108,7 +108,7 @@ class LinearCS(WholeImage):
     def unpack(self, y: Tensor) -> tuple[Tensor, tuple[int, ...]]:
         shape = self._y_shape
         numbers = "complex" if self._found.is_complex else "floating-point"
-        leading = leading_axes(y, shape, numbers, option=". It must be as forward gives it")
+        leading = leading_axes(y, shape, numbers, advice=". It must be as forward gives it")
         return as_real(y).reshape(-1, self.count), leading
 
     def extra_repr(self) -> str:

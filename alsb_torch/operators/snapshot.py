@@ -20,9 +20,8 @@ _CLOSED = 1e-8  # of the mean energy of the masks: a pixel with less is not meas
 # A miss of more than so many times the noise pulls no harder (Huber's loss). A real camera's masks
 # are never exact, and behind a bright object their error would come out as speckle.
 _OUTLIER = 1.35
-_COARSE_WEIGHT = (
-    1e-3  # the weight of the next coarser estimate, which rules only where no mask opens
-)
+# The weight of the next coarser estimate, which rules only where no mask opens.
+_COARSE_WEIGHT = 1e-3
 
 
 class SnapshotCS(WholeImage):
@@ -63,7 +62,7 @@ class SnapshotCS(WholeImage):
         return readings.unflatten(1, self.size)
 
     def unpack(self, y: Tensor) -> tuple[Tensor, tuple[int, ...]]:
-        leading = leading_axes(y, self.size, "floating-point", option=". The masks set its size")
+        leading = leading_axes(y, self.size, "floating-point", advice=". The masks set its size")
         return y.reshape(-1, self.count), leading
 
     def describe(self) -> dict[str, Any]:

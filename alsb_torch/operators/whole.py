@@ -242,12 +242,12 @@ class WholeImage(Operator):
         return op, readings, (*leading, *channel_axis)
 
 
-def leading_axes(y: Tensor, shape: tuple[int, ...], numbers: str, option: str = "") -> torch.Size:
+def leading_axes(y: Tensor, shape: tuple[int, ...], numbers: str, advice: str = "") -> torch.Size:
     """Return y's axes before ``shape``, if it ends in that and holds such numbers.
 
     Args:
         numbers: ``"complex"``, ``"real"`` or ``"floating-point"``.
-        option: ends the error's message.
+        advice: ends the error's message.
     """
     count = max(y.ndim - len(shape), 0)
     holds = {
@@ -258,7 +258,7 @@ def leading_axes(y: Tensor, shape: tuple[int, ...], numbers: str, option: str = 
     if not holds[numbers] or y.shape[count:] != shape:
         raise ValueError(
             f"y must be {numbers}, of shape ({', '.join(map(str, ['...', *shape]))}); got "
-            f"{y.dtype} of shape {tuple(y.shape)}{option}"
+            f"{y.dtype} of shape {tuple(y.shape)}{advice}"
         )
     return y.shape[:count]
 

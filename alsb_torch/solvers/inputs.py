@@ -68,10 +68,8 @@ class Inputs:
         for readings, units in zip(parts, calibrations, strict=True):
             readings = repair(readings, units)
             peak = checks.finite("y", readings.y)
-            if (
-                peak - abs(units.offset)
-                > _MOST_OVERSHOOT * readings.sampling.gain * units.data_range
-            ):
+            most = _MOST_OVERSHOOT * readings.sampling.gain * units.data_range
+            if peak - abs(units.offset) > most:
                 raise ValueError(f"y reaches {peak:g}, far beyond data_range {units.data_range:g}")
             normalised = normalise(readings, units)
             noise_std = units.noise_std / units.data_range
