@@ -35,15 +35,15 @@ def load(path, name, limits=None):
         return file.load(name, check)
 
 
-def acquisition_in(path, limits=None, **options):
+def acquisition_in(path, **options):
     """Return a file's measurements, read with these options."""
-    return read_acquisition(path, Options(**options), limits or Limits(), lambda note: None)
+    return read_acquisition(path, Options(**options), lambda note: None)
 
 
 def is_read(path, **options):
     """Tell whether a file's measurements are read, or refused on purpose. All else is a failure."""
     try:
-        acquisition = acquisition_in(path, Limits(1, 1), **options)
+        acquisition = acquisition_in(path, max_megapixels=1, max_phi=1, **options)
     except FileError as error:
         assert str(error).startswith(f"{path}: ") and "\n" not in str(error)
         assert is_deliberate(error), error

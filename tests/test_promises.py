@@ -22,7 +22,6 @@ from support import ROOT, SHARED, dct, needs_data, photo, psnr, read_grey, short
 
 import alsb_torch as alsb
 from alsb_torch.cli import build_parser
-from alsb_torch.formats.guards import Limits
 from alsb_torch.instruments.options import Options
 from alsb_torch.instruments.single_pixel.reading import read_acquisition
 
@@ -269,7 +268,7 @@ def test_a_preset_pickled_by_the_second_release(pickled, name):
 
 @pytest.mark.parametrize("path", sorted(DATA.glob("version2-*")), ids=lambda path: path.stem)
 def test_a_version_2_file_means_the_same_operator(path):
-    data = read_acquisition(path, Options(), Limits(), lambda note: None)
+    data = read_acquisition(path, Options(), lambda note: None)
     x = COLOUR_RAMP[None] if data.op.kind == "snapshot" else COLOUR_RAMP[: data.channels]
     torch.testing.assert_close(data.op(x), data.y, atol=1e-4, rtol=0)
     assert psnr(alsb.recover(data.y, data.op, data.size, short()), x) > 20

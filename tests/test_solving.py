@@ -250,6 +250,7 @@ def test_load_samples_as_the_command_does(name, alsb_command):
     assert alsb_command("sample", name, "--subrate", 0.2, "-o", "a.npz").status == 0
     alsb.load(name, subrate=0.2).save("b.npz")
     assert Path("a.npz").read_bytes() == Path("b.npz").read_bytes()
+    assert alsb.load("b.npz", size=(32, 40), block_shape=(32, 32)).notes == ()
 
 
 def test_grey_masks_give_one_answer_everywhere(alsb_command):

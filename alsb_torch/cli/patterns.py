@@ -32,7 +32,7 @@ def run(args: argparse.Namespace) -> int:
     from ..instruments.single_pixel.patterns import write_patterns
 
     given = replace(options.given(args), operator="hadamard")
-    op = make_hadamard_operator(given, given.limits, console.say)
+    op = make_hadamard_operator(given, console.say)
     if args.format and args.output.suffix.lower() == ".npy":
         warn("--format does not apply, as the name of -o gives the format")
     with protecting(given.files):

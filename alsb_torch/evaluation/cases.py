@@ -86,8 +86,8 @@ class ImageCases:
             return read_standard_operator(self._matrices, subrate)
         if options.mask is not None:
             mask = options.mask / f"mask_{round(100 * subrate)}.mat"
-            return make_operator(replace(options, mask=mask), options.limits, ignore)
-        return make_operator(replace(options, subrate=subrate, size=size), options.limits, note)
+            return make_operator(replace(options, mask=mask), ignore)
+        return make_operator(replace(options, subrate=subrate, size=size), note)
 
 
 def clip_cases(options: Options, dataset: str, paths: Sequence[Path]) -> list[Case]:

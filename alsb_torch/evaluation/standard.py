@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from ..formats.guards import FileError, Limits, describe, ignore
+from ..formats.guards import FileError, describe, ignore
 from ..instruments.operators import read_block_operator
 from ..instruments.options import Options
 from ..operators.blocks import BlockCS
@@ -22,7 +22,7 @@ def read_standard_operator(folder: Path, subrate: float) -> BlockCS:
     if subrate not in ROWS:
         raise ValueError(f"the standard subrates are {', '.join(map(str, ROWS))}; got {subrate:g}")
     path = folder / matrix_name(subrate)
-    op = read_block_operator(path, Options(), Limits(), note=ignore)
+    op = read_block_operator(path, Options(), note=ignore)
     expected = (ROWS[subrate], _BLOCK_PIXELS)
     if op.phi.shape != expected:
         raise FileError(path, f"Phi must be {describe(expected)}, got {describe(op.phi.shape)}")

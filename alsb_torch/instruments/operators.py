@@ -7,7 +7,7 @@ from pathlib import Path
 import torch
 
 from ..formats.arrays import Array, ArrayFile, open_arrays
-from ..formats.guards import Limits, Note, describe, reading
+from ..formats.guards import Note, describe, reading
 from ..names import ORDERINGS
 from ..operators.blocks import BlockCS
 from ..operators.contract import Operator
@@ -24,29 +24,29 @@ _DEFAULT_BLOCK_SIZES = {"blocks": 32, "designed": 33}  # the paper's, and that o
 _SUBRATE_ROUNDING = 0.005  # a subrate that is given to two decimals agrees with Φ's own
 
 
-def make_operator(options: Options, limits: Limits, note: Note) -> Operator:
+def make_operator(options: Options, note: Note) -> Operator:
     """Return the operator that the options describe, for ``options.size`` if it needs one."""
     options.check_operator()
     if options.is_blockwise:
-        return make_block_operator(options, limits, note)
+        return make_block_operator(options, note)
     if options.operator in ("fourier", "pixels"):
-        return make_masked_operator(read_mask(options, limits, note), options)
+        return make_masked_operator(read_mask(options, note), options)
     if options.operator == "hadamard":
-        return make_hadamard_operator(options, limits, note)
+        return make_hadamard_operator(options, note)
     size = options.required_size()
-    limits.image(size)
+    options.limits.image(size)
     subrate = options.subrate or _DEFAULT_SUBRATE
     return ScrambledCS(size, subrate, seed=options.seed, channels=3 if options.joint_colour else 1)
 
 
-def make_block_operator(options: Options, limits: Limits, note: Note) -> BlockCS:
+def make_block_operator(options: Options, note: Note) -> BlockCS:
     """Return the operator in the file ``options.phi``, or without one a seeded random operator."""
     if options.joint_colour and options.order == "column":
         raise ValueError("--order does not apply to --joint-colour, whose masks are not flattened")
     if options.phi is None:
-        return _make_seeded_block_operator(options, limits)
+        return _make_seeded_block_operator(options)
 
-    op = read_block_operator(options.phi, options, limits=limits, note=note)
+    op = read_block_operator(options.phi, options, note=note)
     if options.joint_colour and not op.joint:
         raise ValueError(
             f"--joint-colour needs a --phi of M x 3 x h x w, but {options.phi} is grey"
@@ -64,36 +64,36 @@ def make_block_operator(options: Options, limits: Limits, note: Note) -> BlockCS
     return op
 
 
-def _make_seeded_block_operator(options: Options, limits: Limits) -> BlockCS:
+def _make_seeded_block_operator(options: Options) -> BlockCS:
     """Return a Gaussian or a designed Φ, if the largest matrix on the way is within the limit."""
     subrate = options.subrate or _DEFAULT_SUBRATE
     side = options.block_size or _DEFAULT_BLOCK_SIZES[options.operator_kind]
     pixels = side**2
     if options.operator == "designed":
-        limits.phi((pixels, pixels))  # the pixels' covariance
+        options.limits.phi((pixels, pixels))  # the pixels' covariance
         op = BlockCS.designed(subrate, side, options.seed)
     else:
         channels = 3 if options.joint_colour else 1
         mask_count = max(1, round(subrate * pixels))
-        limits.phi((channels * mask_count, channels * pixels))
+        options.limits.phi((channels * mask_count, channels * pixels))
         op = BlockCS.gaussian(subrate, block_size=side, seed=options.seed, channels=channels)
     op.order = options.order or "row"
     return op
 
 
-def read_block_operator(path: Path, options: Options, limits: Limits, note: Note) -> BlockCS:
+def read_block_operator(path: Path, options: Options, note: Note) -> BlockCS:
     """Return the operator whose Φ is in a file, with no y to go by."""
-    with open_operator_file(path, options, limits=limits, note=note) as file:
-        phi = file.load(select_phi(file, options), limits.phi)
-        return infer_operator(phi, options, limits=limits, note=file.note)
+    with open_operator_file(path, options, note=note) as file:
+        phi = file.load(select_phi(file, options), options.limits.phi)
+        return infer_operator(phi, options, note=file.note)
 
 
-def read_mask(options: Options, limits: Limits, note: Note) -> Array:
+def read_mask(options: Options, note: Note) -> Array:
     """Return the array in the file ``options.mask``: a mask, or a list of frequencies."""
     if options.mask is None:
         raise ValueError(f"--operator {options.operator} needs --mask FILE")
-    with open_operator_file(options.mask, options, limits=limits, note=note) as file:
-        return file.load(select_mask(file, options), limits.image)
+    with open_operator_file(options.mask, options, note=note) as file:
+        return file.load(select_mask(file, options), options.limits.image)
 
 
 def make_masked_operator(mask: Array, options: Options) -> FourierCS | PixelCS:
@@ -107,10 +107,10 @@ def make_masked_operator(mask: Array, options: Options) -> FourierCS | PixelCS:
     return op
 
 
-def make_hadamard_operator(options: Options, limits: Limits, note: Note) -> HadamardCS:
+def make_hadamard_operator(options: Options, note: Note) -> HadamardCS:
     """Return the operator whose ordering is named, or is a file that lists the rows."""
     size = options.required_size()
-    limits.image(size)
+    options.limits.image(size)
     ordering = "zigzag" if options.ordering is None else options.ordering
     if ordering in ORDERINGS:
         subrate = options.subrate or _DEFAULT_SUBRATE
@@ -119,19 +119,17 @@ def make_hadamard_operator(options: Options, limits: Limits, note: Note) -> Hada
     path = Path(ordering)
     if not path.exists():
         raise ValueError(f"--ordering must be {', '.join(ORDERINGS)} or a file; got {str(path)!r}")
-    with open_operator_file(path, options, limits=limits, note=note) as file:
-        rows = file.load(file.only("list of rows"), limits.samples).squeeze()
+    with open_operator_file(path, options, note=note) as file:
+        rows = file.load(file.only("list of rows"), options.limits.samples).squeeze()
     return HadamardCS(size, subrate=options.subrate, ordering=torch.from_numpy(rows))
 
 
 @contextlib.contextmanager
-def open_operator_file(
-    path: Path, options: Options, limits: Limits, note: Note
-) -> Iterator[ArrayFile]:
+def open_operator_file(path: Path, options: Options, note: Note) -> Iterator[ArrayFile]:
     """Open a file that holds Φ, a mask or an ordering. Each note about it gets the file's name."""
 
     def note_with_name(message: str) -> None:
         note(f"{message} (in {path.name})")
 
-    with open_arrays(path, limits.phi, note_with_name, decimal=options.decimal) as file:
+    with open_arrays(path, options.limits.phi, note_with_name, decimal=options.decimal) as file:
         yield file

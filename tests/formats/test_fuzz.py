@@ -8,6 +8,7 @@ import random
 import shutil
 import warnings
 import zipfile
+from dataclasses import replace
 
 import h5py
 import imagecodecs
@@ -70,7 +71,8 @@ def read(path, name):
         return read_image(path, limits, lambda note: None).pixels
     phi = path.with_name("phi.npy") if name.startswith("y.") else None
     options = Options() if name == "ours.npz" else Options(phi=phi, size=(2, 4))
-    return read_acquisition(path, options, limits, lambda note: None).y.numpy()
+    options = replace(options, max_megapixels=1, max_phi=1)
+    return read_acquisition(path, options, lambda note: None).y.numpy()
 
 
 @pytest.mark.filterwarnings("ignore")

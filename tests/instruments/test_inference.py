@@ -15,7 +15,7 @@ from lab_files import acquisition_in, is_read, save_v73
 from support import photo, randn
 
 import alsb_torch as alsb
-from alsb_torch.formats.guards import FileError, Limits
+from alsb_torch.formats.guards import FileError
 
 X = photo(16, 24).double()
 PHI = randn(20, 64).double().numpy()
@@ -120,7 +120,7 @@ def test_compressed_giants_are_refused_before_they_are_inflated(tmp_path, kind):
     tracemalloc.start()
     try:
         with pytest.raises(FileError, match="1000x4096.*--max-phi"):
-            acquisition_in(path, Limits(phi_millions=1))
+            acquisition_in(path, max_phi=1)
         _, peak = tracemalloc.get_traced_memory()
         assert peak < 4e6
     finally:

@@ -10,7 +10,7 @@ from recordings import fringe_readings, hadamard_counts, hadamard_readings, low_
 from support import photo, randn
 
 import alsb_torch as alsb
-from alsb_torch.formats.guards import FileError, Limits
+from alsb_torch.formats.guards import FileError
 from alsb_torch.instruments.options import Options
 from alsb_torch.instruments.single_pixel.reading import read_acquisition
 from alsb_torch.names import ORDERINGS
@@ -39,7 +39,7 @@ def read(folder):
     def run(content, **options):
         np.savez(folder / "m.npz", **(content if isinstance(content, dict) else {"y": content}))
         notes = []
-        data = read_acquisition(folder / "m.npz", Options(**options), Limits(), notes.append)
+        data = read_acquisition(folder / "m.npz", Options(**options), notes.append)
         return data, "\n".join(notes)
 
     return run
@@ -157,7 +157,7 @@ def test_scans(read, content, options):
 def test_a_scan_may_list_its_pixels_as_matlab_does(folder):
     scipy.io.savemat(folder / "m.mat", {"y": X.T[MASK.T], "mask": MASK})
     options = Options(operator="pixels", mask=folder / "m.mat")
-    data = read_acquisition(folder / "m.mat", options, Limits(), print)
+    data = read_acquisition(folder / "m.mat", options, print)
     assert np.array_equal(data.y[0], X * MASK)
 
 

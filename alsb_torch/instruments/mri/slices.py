@@ -141,9 +141,7 @@ def open_kspace(path: Path, options: Options, open_files: contextlib.ExitStack) 
     if options.maps is None:
         maps = _find_maps(file, axes, limits, beside=name)
     else:
-        maps_file = open_files.enter_context(
-            open_operator_file(options.maps, options, limits, note)
-        )
+        maps_file = open_files.enter_context(open_operator_file(options.maps, options, note))
         maps = _find_maps(maps_file, axes, limits, beside=None)
     return replace(kspace, origin=origin, maps=maps, mask=mask)
 
@@ -235,7 +233,7 @@ def _read_mask(options: Options, axes: Axes) -> Array:
     """Return the centred ``(H, W)`` mask of ``--mask``, which may also list just its lines."""
     assert options.mask is not None
     limits = options.limits
-    with open_operator_file(options.mask, options, limits=limits, note=note) as file:
+    with open_operator_file(options.mask, options, note=note) as file:
         mask = file.load(select_mask(file, options), limits.image, complex_too=True) != 0
         stored_shape = mask.shape
         if mask.ndim != 2:

@@ -77,5 +77,5 @@ def _operator(options: Options, size: Size, channels: int) -> Operator:
     )
     if own not in options.last_operator:
         options.last_operator.clear()
-        options.last_operator[own] = make_operator(own, options.limits, note)
+        options.last_operator[own] = make_operator(own, note)
     return options.last_operator[own]

@@ -31,37 +31,31 @@ from .series import (
 )
 
 
-def infer_with_stored_phi(
-    y_file: ArrayFile, phi_file: ArrayFile, options: Options, limits: Limits
-) -> Acquisition:
+def infer_with_stored_phi(y_file: ArrayFile, phi_file: ArrayFile, options: Options) -> Acquisition:
     """Return the acquisition whose y is in one file, and whose Φ is in the same or in another."""
     y_name, phi_name = select_y_and_phi(y_file, phi_file, options)
-    phi = phi_file.load(phi_name, limits.phi)
+    phi = phi_file.load(phi_name, options.limits.phi)
     _check_magnitude("Phi", phi)
-    acquisition = _infer(y_file, y_name, phi, options=options, limits=limits)
-    return _without_bias(acquisition, phi_file, weight_name=phi_name, limits=limits)
+    acquisition = _infer(y_file, y_name, phi, options=options)
+    return _without_bias(acquisition, phi_file, weight_name=phi_name, limits=options.limits)
 
 
-def infer_with_known_phi(
-    file: ArrayFile, phi: Array, options: Options, limits: Limits
-) -> Acquisition:
+def infer_with_known_phi(file: ArrayFile, phi: Array, options: Options) -> Acquisition:
     """Return the acquisition whose y is in a file, and was measured through this Φ."""
     y_name = select_y(file, options, phi.shape)
-    return _infer(file, y_name, phi, options=options, limits=limits)
+    return _infer(file, y_name, phi, options=options)
 
 
-def _infer(
-    file: ArrayFile, y_name: str, phi: Array, options: Options, limits: Limits
-) -> Acquisition:
+def _infer(file: ArrayFile, y_name: str, phi: Array, options: Options) -> Acquisition:
     """Load y, and find what its axes and those of Φ mean."""
-    y = file.load(y_name, limits.samples)
+    y = file.load(y_name, options.limits.samples)
     with reading(file.path):  # or an error would name Φ's file, which was opened last
         _check_magnitude("y", y)
         if options.size is not None:
-            limits.image(options.size)
+            options.limits.image(options.size)
         if is_joint_colour(phi.shape):
-            return _infer_joint(y, phi, options=options, limits=limits, note=file.note)
-        return _infer_channelwise(y, phi, file, file.variables[y_name].columns, options, limits)
+            return _infer_joint(y, phi, options=options, note=file.note)
+        return _infer_channelwise(y, phi, file, file.variables[y_name].columns, options)
 
 
 def _check_magnitude(name: str, array: Array) -> None:
@@ -73,7 +67,7 @@ def _check_magnitude(name: str, array: Array) -> None:
 
 
 def _infer_channelwise(
-    y: Array, phi: Array, file: ArrayFile, columns: Sequence[str], options: Options, limits: Limits
+    y: Array, phi: Array, file: ArrayFile, columns: Sequence[str], options: Options
 ) -> Acquisition:
     """Return the acquisition of a grey Φ, which measured one channel or each of three.
 
@@ -91,7 +85,7 @@ def _infer_channelwise(
     candidates = arrange(split_frames(y, options.frame_count)[0])
     most_noise = math.inf
     if options.demands_pairs or all(map(_overhangs, candidates)):
-        merged = merge_mask_pairs(y, phi, options=options, limits=limits, note=file.note)
+        merged = merge_mask_pairs(y, phi, options=options, note=file.note)
         if merged is not None:
             y, most_noise = merged
             columns = columns[: y.size // len(y)]  # two columns may have become one
@@ -112,8 +106,8 @@ def _infer_channelwise(
     if not candidates:
         raise _refusal(mean_frame, phi, columns=columns, options=options)
 
-    limits.image(candidates[0].size)
-    check_mask_count(candidates[0].phi_axes.mask_count, limits)
+    options.limits.image(candidates[0].size)
+    check_mask_count(candidates[0].phi_axes.mask_count, options.limits)
     chosen, *tied = best_arrangements(mean_frame, phi, candidates)
     note_choice(
         chosen, y_shape=mean_frame.shape, phi_shape=phi.shape, options=options, note=file.note
@@ -146,14 +140,14 @@ def _refusal(y: Array, phi: Array, columns: Sequence[str], options: Options) -> 
     return ValueError(why_no_arrangement(y.shape, phi.shape, settled))
 
 
-def _infer_joint(y: Array, phi: Array, options: Options, limits: Limits, note: Note) -> Acquisition:
+def _infer_joint(y: Array, phi: Array, options: Options, note: Note) -> Acquisition:
     """Return the acquisition of a convolution ``(M, 3, h, w)`` over three channels.
 
     y is its output for one picture: ``(M, rows, cols)`` or ``(rows, cols, M)``, maybe in a batch.
     """
     if options.frame_count > 1:
         raise ValueError("--frames is for grey pictures, but Phi measures colours together")
-    op = joint_operator(phi, limits)
+    op = joint_operator(phi, options.limits)
     mask_count = len(phi)
     if y.ndim == 4 and len(y) == 1:
         y = y[0]
@@ -171,7 +165,7 @@ def _infer_joint(y: Array, phi: Array, options: Options, limits: Limits, note: N
     note(f"inferred: Phi ({describe(phi.shape)}) measures three channels together")
     y_on_grid = torch.from_numpy(y).movedim(reading_axes[0], -1).contiguous()
     y_on_grid, size = op.check(y_on_grid, options.size)
-    limits.image(size)
+    options.limits.image(size)
     return Acquisition(y_on_grid, op, size)
 
 

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 
 from ...formats.arrays import Array
-from ...formats.guards import Limits, Note, describe
+from ...formats.guards import Note, describe
 from ...operators.contract import Size
 from ...operators.fourier import FourierCS
 from ..acquisition import Acquisition
@@ -30,7 +30,6 @@ def infer_from_fringes(
     *,
     columns: Sequence[str],
     options: Options,
-    limits: Limits,
     note: Note,
 ) -> Acquisition:
     """Return the acquisition of real readings of fringes with these ``(K, 2)`` frequencies.
@@ -42,7 +41,7 @@ def infer_from_fringes(
     places = _checked_places(frequencies, size)
     series = _as_series(y, len(places), options)
     has_frames = holds_frames(len(series), options, note, columns)
-    limits.samples((len(series), *size))
+    options.limits.samples((len(series), *size))
     y, layout = _by_fringe_and_phase(series, len(places))
     phase_count = y.shape[2]
     note(f"inferred: y holds {len(places)} fringes at {phase_count} phases, {layout}")

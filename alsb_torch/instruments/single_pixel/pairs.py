@@ -16,7 +16,7 @@ import torch
 
 from ...calibration.order import surprise
 from ...formats.arrays import Array
-from ...formats.guards import Limits, Note, describe
+from ...formats.guards import Note, describe
 from ..options import Options
 from .axes import PhiAxes, Shape, list_phi_axes
 
@@ -71,15 +71,13 @@ class _Split(NamedTuple):
         return self.plus - self.minus
 
 
-def merge_mask_pairs(
-    y: Array, phi: Array, options: Options, limits: Limits, note: Note
-) -> Merged | None:
+def merge_mask_pairs(y: Array, phi: Array, options: Options, note: Note) -> Merged | None:
     """Return one reading for each mask of Φ if y holds pairs, or is said to; or else None."""
     for phi_axes in list_phi_axes(phi.shape):
         splits = _list_splits(y, phi_axes.mask_count)
         splits = [split for split in splits if options.pairs in (None, split.pairing)]
         splits.sort(key=_sign_correlation)
-        has_blank_sums = partial(_masks_explain_differences, phi, phi_axes, options, limits)
+        has_blank_sums = partial(_masks_explain_differences, phi, phi_axes, options)
         split = _choose(splits, _are_opposed, has_blank_sums, options=options, note=note)
         if split is not None:
             return _merge(split, has_signed_masks=bool(phi.min() < 0))
@@ -184,7 +182,7 @@ def _are_opposed(split: _Split) -> bool:
 
 
 def _masks_explain_differences(
-    phi: Array, phi_axes: PhiAxes, options: Options, limits: Limits, split: _Split
+    phi: Array, phi_axes: PhiAxes, options: Options, split: _Split
 ) -> bool:
     """Tell whether the differences show a picture through the masks, and the sums do not.
 
@@ -196,7 +194,7 @@ def _masks_explain_differences(
             shape = given
     if shape is None or phi_axes.mask_count < _FEWEST_PAIRS:
         return False
-    limits.phi((phi_axes.mask_count, phi_axes.mask_count))  # the readings' covariance
+    options.limits.phi((phi_axes.mask_count, phi_axes.mask_count))  # the readings' covariance
     masks = torch.from_numpy(phi_axes.as_matrix(phi)).unflatten(1, shape)
 
     def explained_nats(series: Array) -> float:

@@ -30,11 +30,11 @@ def joint_operator(weight: Array, limits: Limits, pixel_order: str = "row") -> B
     return BlockCS(torch.from_numpy(weight), pixel_order)
 
 
-def infer_operator(phi: Array, options: Options, limits: Limits, note: Note) -> BlockCS:
+def infer_operator(phi: Array, options: Options, note: Note) -> BlockCS:
     """Return the operator of a Φ with no y to go by: the likeliest that shows a block's shape."""
     pixel_order = options.order or "row"
     if is_joint_colour(phi.shape):
-        return joint_operator(phi, limits, pixel_order)
+        return joint_operator(phi, options.limits, pixel_order)
     for axes in list_phi_axes(phi.shape, options.phi_layout):
         block_shape = axes.block_shape(pixel_order)
         if block_shape is None:
@@ -45,7 +45,7 @@ def infer_operator(phi: Array, options: Options, limits: Limits, note: Note) -> 
                 f"inferred: Phi ({describe(phi.shape)}) holds {axes.mask_count} masks along its "
                 f"{axes.layout} axis (--phi-layout)"
             )
-        check_mask_count(axes.mask_count, limits)
+        check_mask_count(axes.mask_count, options.limits)
         return grey_operator(axes.as_matrix(phi), block_shape, pixel_order)
     raise ValueError(
         f"Phi is {describe(phi.shape)}, but must be a stack of masks, or M x B*B for square "

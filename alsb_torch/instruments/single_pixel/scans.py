@@ -5,7 +5,7 @@ import torch
 
 from ...calibration.hot_pixels import find_hot_pixels
 from ...formats.arrays import Array, ArrayFile
-from ...formats.guards import Limits, Note, describe
+from ...formats.guards import Note, describe
 from ...operators.pixels import PixelCS
 from ..acquisition import Acquisition
 from ..operators import read_mask
@@ -16,7 +16,7 @@ from .series import as_planes, holds_frames
 _SHORTEST_SIDE = 8  # pixels; in smaller arrays, zeros may coincide by chance
 
 
-def find_scan(file: ArrayFile, options: Options, limits: Limits) -> Acquisition | None:
+def find_scan(file: ArrayFile, options: Options) -> Acquisition | None:
     """Return the scan in a file whose operator was not named, or None if it holds none.
 
     It holds one if it has a mask of two values, and a y of that shape, or a stack of such, which is
@@ -28,14 +28,14 @@ def find_scan(file: ArrayFile, options: Options, limits: Limits) -> Acquisition 
     y_name, mask_name = names
     if min(file.variables[mask_name].shape) < _SHORTEST_SIDE:
         return None
-    mask = file.load(mask_name, limits.phi)
+    mask = file.load(mask_name, options.limits.phi)
     is_taken = mask != 0
     if is_taken.all() or not is_taken.any() or np.ptp(mask[is_taken]) > 0:
         return None
-    y = as_planes(file.load(y_name, limits.samples, nan_as_zero=True), mask.shape)
+    y = as_planes(file.load(y_name, options.limits.samples, nan_as_zero=True), mask.shape)
     if y is None or y[:, ~is_taken].any() or not y.any():
         return None
-    limits.image(mask.shape)
+    options.limits.image(mask.shape)
     file.note(
         f"inferred: {y_name!r} is a scan of the {is_taken.mean():.0%} of the pixels that "
         f"{mask_name!r} marks (--operator)"
@@ -43,7 +43,7 @@ def find_scan(file: ArrayFile, options: Options, limits: Limits) -> Acquisition 
     return _acquisition(y, is_taken, options=options, note=file.note)
 
 
-def infer_scan(file: ArrayFile, options: Options, limits: Limits) -> Acquisition:
+def infer_scan(file: ArrayFile, options: Options) -> Acquisition:
     """Return the scan in a file that is said to hold one.
 
     The mask is in the file ``options.mask``, or beside y. Without one, y's zeros were not measured.
@@ -51,13 +51,13 @@ def infer_scan(file: ArrayFile, options: Options, limits: Limits) -> Acquisition
     """
     names = None if options.mask is not None else select_scan(file, options)
     y_name = select_y(file, options) if names is None else names[0]
-    y = file.load(y_name, limits.samples, nan_as_zero=True)
+    y = file.load(y_name, options.limits.samples, nan_as_zero=True)
     if options.mask is not None:
-        mask = read_mask(options, limits, file.note)
+        mask = read_mask(options, file.note)
     elif names is not None:
-        mask = file.load(names[1], limits.image)
+        mask = file.load(names[1], options.limits.image)
     elif y.ndim == 2 and min(y.shape) > 1:
-        limits.image(y.shape)
+        options.limits.image(y.shape)
         mask = y != 0
         file.note(f"inferred: the {mask.mean():.0%} of y that are not zero were measured (--mask)")
     else:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from ...formats.arrays import ArrayFile
-from ...formats.guards import Limits, describe
+from ...formats.guards import describe
 from ...operators.hadamard import HadamardCS
 from ...operators.orderings import ordered_rows
 from ..acquisition import Acquisition
@@ -30,9 +30,9 @@ def may_be_walsh_table(shape: Shape, options: Options) -> bool:
     return all(side >= _SHORTEST_SIDE and side.bit_count() == 1 for side in shape)
 
 
-def infer_from_table(file: ArrayFile, y_name: str, options: Options, limits: Limits) -> Acquisition:
+def infer_from_table(file: ArrayFile, y_name: str, options: Options) -> Acquisition:
     """Return the acquisition of the measured cells of a table."""
-    table = file.load(y_name, limits.image, nan_as_zero=True)
+    table = file.load(y_name, options.limits.image, nan_as_zero=True)
     height, width = table.shape
     lists = table.T if height > width else table
     if options.size is None and height != width and resemblance(lists) > ALIKE:

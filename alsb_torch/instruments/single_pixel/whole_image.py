@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from ...formats.arrays import ArrayFile
-from ...formats.guards import Limits, Note, describe, ignore
+from ...formats.guards import Note, describe, ignore
 from ...names import ORDERINGS
 from ...operators.contract import Operator, budget
 from ...solvers.repair import is_nearly
@@ -28,32 +28,30 @@ from .walsh_table import infer_from_table, may_be_walsh_table
 BLOCK_OPTIONS = ("phi_layout", "y_layout", "block_shape", "pixel_order", "block_order")
 
 
-def infer_acquisition(file: ArrayFile, options: Options, limits: Limits) -> Acquisition:
+def infer_acquisition(file: ArrayFile, options: Options) -> Acquisition:
     """Return the acquisition whose y is in the file, and whose operator the options name."""
     for name in BLOCK_OPTIONS:
         if getattr(options, name) is not None:
             raise ValueError(f"{flag(name)} does not apply to --operator {options.operator}")
     if options.operator == "pixels":
-        return infer_scan(file, options, limits)
+        return infer_scan(file, options)
     y_name = select_y(file, options)
     if options.operator == "fourier":
-        return _infer_fourier(file, y_name, options=options, limits=limits)
+        return _infer_fourier(file, y_name, options=options)
     if may_be_walsh_table(file.variables[y_name].shape, options):
-        return infer_from_table(file, y_name, options=options, limits=limits)
-    return _infer_from_lists(file, y_name, options=options, limits=limits)
+        return infer_from_table(file, y_name, options=options)
+    return _infer_from_lists(file, y_name, options=options)
 
 
-def _infer_fourier(file: ArrayFile, y_name: str, options: Options, limits: Limits) -> Acquisition:
+def _infer_fourier(file: ArrayFile, y_name: str, options: Options) -> Acquisition:
     """Read real readings of listed fringes, or complex spectra ``(H, W)``, maybe stacked."""
-    mask = read_mask(options, limits, file.note)
-    y = file.load(y_name, limits.samples, complex_too=True)
+    mask = read_mask(options, file.note)
+    y = file.load(y_name, options.limits.samples, complex_too=True)
     if not np.iscomplexobj(y) and mask.ndim == 2 and 2 in mask.shape:
-        limits.image(options.required_size())
+        options.limits.image(options.required_size())
         frequencies = mask if mask.shape[1] == 2 else mask.T
         columns = file.variables[y_name].columns
-        return infer_from_fringes(
-            y, frequencies, columns=columns, options=options, limits=limits, note=file.note
-        )
+        return infer_from_fringes(y, frequencies, columns=columns, options=options, note=file.note)
 
     op = make_masked_operator(mask, options)
     spectra = as_planes(y, op.size)
@@ -66,15 +64,13 @@ def _infer_fourier(file: ArrayFile, y_name: str, options: Options, limits: Limit
     return Acquisition(torch.from_numpy(spectra), op, op.size, has_frames=has_frames)
 
 
-def _infer_from_lists(
-    file: ArrayFile, y_name: str, options: Options, limits: Limits
-) -> Acquisition:
+def _infer_from_lists(file: ArrayFile, y_name: str, options: Options) -> Acquisition:
     """Read a y that lists one reading after another. Their number gives the subrate."""
     size = options.required_size()
     unknowns = math.prod(size) * (3 if options.joint_colour else 1)
-    patterns = _most_patterns(unknowns, options, limits)
+    patterns = _most_patterns(unknowns, options)
     (y, most_noise), has_frames = infer_lists(
-        file.load(y_name, limits.samples),
+        file.load(y_name, options.limits.samples),
         columns=file.variables[y_name].columns,
         patterns=patterns,
         options=options,
@@ -86,13 +82,13 @@ def _infer_from_lists(
     if options.operator == "hadamard":
         op = settle_ordering(
             y,
-            lambda name: make_hadamard_operator(replace(options, ordering=name), limits, file.note),
+            lambda name: make_hadamard_operator(replace(options, ordering=name), file.note),
             names=ORDERINGS,
             given=options.ordering,
             note=file.note,
         )
     else:
-        op = make_operator(options, limits, file.note)
+        op = make_operator(options, file.note)
     if op.joint:
         if len(y) != 1:
             raise ValueError(
@@ -104,12 +100,12 @@ def _infer_from_lists(
     return Acquisition(readings, op, size, most_noise=most_noise, has_frames=has_frames)
 
 
-def _most_patterns(unknowns: int, options: Options, limits: Limits) -> int:
+def _most_patterns(unknowns: int, options: Options) -> int:
     """Return the patterns of a complete run: by the subrate, a file of rows, or the size."""
     if options.subrate is not None:
         return budget(options.subrate, unknowns)
     if options.ordering not in (None, *ORDERINGS):
-        return min(make_hadamard_operator(options, limits, ignore).count, unknowns)
+        return min(make_hadamard_operator(options, ignore).count, unknowns)
     return unknowns
 
 

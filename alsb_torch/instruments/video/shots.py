@@ -84,7 +84,7 @@ def read_frame_masks(options: Options, size: tuple[int, int]) -> Tensor:
 def _read_masks(options: Options) -> Array:
     """Return the stack in the file ``options.mask``."""
     assert options.mask is not None
-    with open_operator_file(options.mask, options, limits=options.limits, note=note) as file:
+    with open_operator_file(options.mask, options, note=note) as file:
         return file.load(select_masks(file, options), options.limits.samples)
 
 
