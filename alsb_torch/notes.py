@@ -52,6 +52,16 @@ def recording(show: Callable[[str], None] | None = None) -> Iterator[Record]:
         _records.reset(token)
 
 
+@contextlib.contextmanager
+def muted() -> Iterator[None]:
+    """Drop the notes of some work on data that are not the user's own."""
+    token = _records.set((Record(show=lambda line: None),))
+    try:
+        yield
+    finally:
+        _records.reset(token)
+
+
 def note(line: str) -> None:
     """Add a note to the open records. A warning that none of them shows is a ``UserWarning``."""
     records = _records.get()

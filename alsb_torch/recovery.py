@@ -5,6 +5,7 @@
 
 import math
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from typing import Literal
 
 import torch
@@ -31,6 +32,7 @@ from .solvers.problem import Problem
 from .solvers.run import Run
 from .solvers.stages import Stage, list_stages
 from .solvers.units import Calibration, stated_calibration
+from .solvers.weights import noise_and_weights
 
 __all__ = ["ALSB", "Callback", "Progress", "calibrate", "recover"]
 
@@ -45,7 +47,7 @@ def recover(
     size: tuple[int, int] | None = None,
     preset: str | Config = "balanced",
     data_range: Level = 1.0,
-    noise_std: Level = 0.0,
+    noise_std: Level | Tensor = 0.0,
     *,
     calibration: Calibration | None = None,
     callback: Callback | None = None,
@@ -60,14 +62,16 @@ def recover(
     differentiable in ``y`` and Φ, with the dictionaries and the chosen atoms held fixed.
 
     Args:
-        y: the measurements. They decide the device and the dtype.
+        y: the measurements. They decide the device and the dtype. NaN is a missing reading.
         op: the operator that made ``y``.
         size: ``(H, W)``; by default the operator's. The rest of a block grid is taken to be zero.
         preset: a name in ``PRESETS``, or a ``Config``.
         data_range: the value of white. ``"auto"`` finds each image's, and also finds an offset in
             the readings, a negative gain, and a run's faults: a lag, bad readings and drift.
-        noise_std: the standard deviation of the noise in ``y``, in its units, or ``"auto"``.
-        calibration: in place of those two, such as from :func:`calibrate`.
+        noise_std: the standard deviation of the noise in ``y``, in its units, or ``"auto"``. A
+            tensor that broadcasts to ``y`` gives each reading its own, and so its weight.
+        calibration: in place of those two, such as from :func:`calibrate`. Only a tensor as
+            ``noise_std`` may come with it.
         callback: gets a ``Progress`` after each iteration, and returns True to stop.
         grad_steps: how many last iterations are differentiated; by default, all and the start.
         backend: ``"auto"``, ``"torch"``, ``"numba"`` or ``"triton"``.
@@ -80,8 +84,8 @@ def recover(
     """
     # 1. Check.
     _check_options(callback, grad_steps)
-    given = _given_units(data_range, noise_std, calibration)
-    inputs = Inputs(y, op, size, any_count=given.surplus != 0)
+    given, weights = _given_units(y, data_range, noise_std, calibration)
+    inputs = Inputs(y, op, size, any_count=given.surplus != 0, weights=weights)
     config = resolve(preset, op)
     _check_denoiser(denoiser, sigma_map)
     if denoiser is not None and inputs.readings.sampling.signal.is_complex:
@@ -151,7 +155,7 @@ def _check_denoiser(denoiser: Network | None, sigma_map: bool) -> None:
         raise ValueError("sigma_map describes a denoiser, but none is given")
 
 
-def _known(data_range: Level, noise_std: Level) -> Known:
+def _known(data_range: Level, noise_std: Level | Tensor) -> Known:
     """Return what the two arguments state. With a stated white, the detector is a plain one."""
     white = checks.number_or_auto("data_range", data_range, positive=True)
     noise = checks.number_or_auto("noise_std", noise_std)
@@ -161,13 +165,19 @@ def _known(data_range: Level, noise_std: Level) -> Known:
 
 
 def _given_units(
-    data_range: Level, noise_std: Level, calibration: Calibration | None
-) -> Calibration | Known:
-    """Return the whole calibration if the caller states it, and otherwise the part that is."""
+    y: Tensor, data_range: Level, noise_std: Level | Tensor, calibration: Calibration | None
+) -> tuple[Calibration | Known, Tensor | None]:
+    """Return the calibration, or the part of it that is stated; and any weights of the readings."""
+    weights = None
+    if getattr(noise_std, "ndim", 0):
+        noise_std, weights = noise_and_weights(noise_std, y)
+        if isinstance(calibration, Calibration):
+            calibration = replace(calibration, noise_std=noise_std)
+            noise_std = 0.0
     known = _known(data_range, noise_std)
     if calibration is None and (known.white is None or known.noise_std is None):
-        return known
-    return stated_calibration(data_range, noise_std, calibration)
+        return known, weights
+    return stated_calibration(data_range, noise_std, calibration), weights
 
 
 def _find_units(
@@ -175,7 +185,7 @@ def _find_units(
 ) -> list[Calibration]:
     """Return the one calibration that is given, or else find each image's."""
     if isinstance(given, Calibration):
-        return [given]
+        return inputs.sharing(given)
     each_image = inputs.split(len(inputs), device)
     return [survey(readings, given, backend).calibration for readings in each_image]
 

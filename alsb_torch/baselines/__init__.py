@@ -53,9 +53,11 @@ def _baseline(name: str, method: Solver, for_video: Solver | None = None) -> Cal
             raise ValueError(f"{name} does not take video; use tv, which is GAP-TV there, or ALSB")
 
         def recover_on(device: torch.device, backend: str) -> Tensor:
-            (problem,) = inputs.pose([units], device, backend)
-            problem.check_range(units)
-            return inputs.restore([solve(problem)], [units])
+            calibrations = inputs.sharing(units)
+            problems = inputs.pose(calibrations, device, backend)
+            for problem in problems:
+                problem.check_range(units)
+            return inputs.restore([solve(problem) for problem in problems], calibrations)
 
         return inputs.run(recover_on, "auto")
 

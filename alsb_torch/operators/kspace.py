@@ -134,7 +134,8 @@ class KSpaceCS(Masked):
         return f"size={self.size}, coils={self.coils}, subrate={self.subrate:.3g}"
 
     def _projection(self, sampling: MatrixFreeSampling, y: Tensor, noise_std: float) -> Projection:
-        if type(self) is not KSpaceCS:  # a subclass may measure in another way
+        # The shorter way knows of no weights, nor of a subclass that measures in another way.
+        if type(self) is not KSpaceCS or sampling.weights is not None:
             return super()._projection(sampling, y, noise_std)
         return KSpaceProjection(cast(KSpaceCS, self.near(y)), sampling, y, noise_std)
 

@@ -87,7 +87,10 @@ class SnapshotCS(WholeImage):
         return Conditioning(subrate=open_share / self.channels, gain=gain, steps=2)
 
     def _projection(self, sampling: MatrixFreeSampling, y: Tensor, noise_std: float) -> Projection:
-        return SnapshotProjection(self.masks, sampling, y, noise_std)
+        masks = convert(self.masks, y)
+        if sampling.weights is not None:
+            masks = masks * convert(sampling.weights, y).view(self.size)
+        return SnapshotProjection(masks, sampling, y, noise_std)
 
 
 class SnapshotProjection(Projection):
@@ -97,7 +100,7 @@ class SnapshotProjection(Projection):
 
     def __init__(self, masks: Tensor, sampling: Sampling, y: Tensor, noise_std: float) -> None:
         self.subrate = sampling.readings_per_pixel
-        self._masks = convert(masks, y) / sampling.gain
+        self._masks = masks / sampling.gain
         self._y = y / sampling.gain
         self._energies = self._masks.square().sum(0).flatten()
         self._noise = noise_std / sampling.gain

@@ -8,15 +8,17 @@ from torch import Tensor
 
 from .. import checks, kernels
 from ..kernels.choice import choose
+from ..notes import muted
 from ..operators.contract import Operator, Readings, Size, require_operator
 from ..operators.holography import bind_parts
 from ..runtime import memory
 from ..runtime.precision import no_autocast
 from ..signals.complex import from_parts
 from .problem import Problem
-from .repair import bind_run, repair
+from .repair import bind_run, repair, sound_readings
 from .stages import Stage
 from .units import Calibration, denormalise, normalise
+from .weights import with_weights, without_clipped
 
 _MOST_OVERSHOOT = 1e12  # times the range: float32 could not hold the squares of such values
 
@@ -25,23 +27,49 @@ class Inputs:
     """A caller's y, operator and size, checked against each other.
 
     With ``any_count``, y may be a run with more or fewer readings than the operator has patterns.
+    ``weights`` have the shape of y.
 
     Attributes:
-        readings: y as one batch, with the operator bound to the size.
+        readings: y as one batch, with the operator bound to the size. NaN is a missing reading.
         leading: the axes that the result has before H and W.
         size: ``(H, W)``.
     """
 
     def __init__(
-        self, y: Tensor, op: Operator, size: Size | None, *, any_count: bool = False
+        self,
+        y: Tensor,
+        op: Operator,
+        size: Size | None,
+        *,
+        any_count: bool = False,
+        weights: Tensor | None = None,
     ) -> None:
         require_operator(op)
         self._y = checks.as_tensor("y", y, complex_too=True)
         self._bind = partial(bind_run, op) if any_count else op.bind
         if self._y.is_complex() and op.has_real_readings(self._y):
             self._bind = partial(bind_parts, self._bind)
-        self.readings, self.leading = self._bind(self._y, size)
+        self._has_nan = not self._y.is_meta and bool(self._y.isnan().any())
+        self.readings, self.leading = self._bind_with_gaps(self._y, size)
         self.size = self.readings.sampling.size
+        self._weights = None if weights is None else self._for_each_reading(weights, self.size)
+
+    def _bind_with_gaps(self, y: Tensor, size: Size | None) -> tuple[Readings, tuple[int, ...]]:
+        """Bind y, whose NaN an operator would refuse."""
+        if not self._has_nan:
+            return self._bind(y, size)
+        is_missing = y.isnan()
+        with muted():
+            (sampling, batch), leading = self._bind(y.masked_fill(is_missing, 0), size)
+        gaps = self._for_each_reading(is_missing.to(y.real), size) > 0
+        return Readings(sampling, batch.masked_fill(gaps, torch.nan)), leading
+
+    def _for_each_reading(self, values: Tensor, size: Size | None) -> Tensor:
+        """Lay out real values, one for each entry of y, as the readings are."""
+        if self._y.is_complex():  # its two parts share a value, and binding multiplies them by √2
+            values = torch.complex(values, values) / 2**0.5
+        with muted():
+            return self._bind(values, size)[0].y
 
     def __len__(self) -> int:
         """Return the size of the batch. Channels that are measured together count once."""
@@ -51,9 +79,20 @@ class Inputs:
         """Return the batch in so many equal parts, with it and the operator on a device."""
         readings = self.readings
         if device != readings.y.device:
-            readings, _ = self._bind(self._y.to(device), self.size)
+            readings, _ = self._bind_with_gaps(self._y.to(device), self.size)
         sampling = readings.sampling.near(readings.y)
         return [Readings(sampling, part) for part in readings.y.chunk(parts)]
+
+    def sharing(self, units: Calibration) -> list[Calibration]:
+        """Return one calibration as :meth:`pose` takes it: for the batch, or for each image.
+
+        Images whose readings have weights or gaps cannot share an operator.
+        """
+        return [units] * (len(self) if self._is_uneven(units) else 1)
+
+    def _is_uneven(self, units: Calibration) -> bool:
+        """Tell whether some readings may count less than others."""
+        return self._has_nan or self._weights is not None or units.clips
 
     def pose(
         self,
@@ -65,17 +104,27 @@ class Inputs:
         """Return a problem for each calibration: there is one for all images, or one for each."""
         parts = self.split(len(calibrations), device)
         problems = []
-        for readings, units in zip(parts, calibrations, strict=True):
-            readings = repair(readings, units)
-            peak = checks.finite("y", readings.y)
-            most = _MOST_OVERSHOOT * readings.sampling.gain * units.data_range
-            if peak - abs(units.offset) > most:
-                raise ValueError(f"y reaches {peak:g}, far beyond data_range {units.data_range:g}")
-            normalised = normalise(readings, units)
+        for number, ((sampling, y), units) in enumerate(zip(parts, calibrations, strict=True)):
+            readings = repair(Readings(sampling, without_clipped(y, units)), units)
+            is_uneven = self._is_uneven(units)
+            _check_overshoot(readings, units, has_gaps=is_uneven)
+            readings = normalise(readings, units)
+            if is_uneven:
+                readings = with_weights(readings, self._weights_of(number, units, device))
             noise_std = units.noise_std / units.data_range
-            chosen = choose(backend, normalised.y)
-            problems.append(Problem.pose(normalised, noise_std, chosen, stage=stage))
+            chosen = choose(backend, readings.y)
+            problems.append(Problem.pose(readings, noise_std, chosen, stage=stage))
         return problems
+
+    def _weights_of(self, image: int, units: Calibration, device: torch.device) -> Tensor | None:
+        """Return the weights of those readings of one image that a repair keeps."""
+        if self._weights is None:
+            return None
+        weights = self._weights[image, None].to(device)
+        if units.has_faults:
+            _, numbers = sound_readings(weights, units)
+            weights = weights.index_select(-1, numbers)
+        return weights
 
     def restore(self, images: Sequence[Tensor], calibrations: Sequence[Calibration]) -> Tensor:
         """Join the problems' images, and give them the caller's units, dtype, device and shape."""
@@ -103,3 +152,11 @@ class Inputs:
             return self._as_given(y.new_zeros(0, *self.size))
         with no_autocast(y.device):
             return memory.with_cpu_fallback(method, y.device, backend)
+
+
+def _check_overshoot(readings: Readings, units: Calibration, *, has_gaps: bool) -> None:
+    """Refuse readings that lie too far beyond their stated range to be worked with."""
+    sampling, y = readings
+    peak = checks.finite("y", y.nan_to_num() if has_gaps else y)
+    if peak - abs(units.offset) > _MOST_OVERSHOOT * sampling.gain * units.data_range:
+        raise ValueError(f"y reaches {peak:g}, far beyond data_range {units.data_range:g}")

@@ -92,7 +92,7 @@ def repair(readings: Readings, units: Calibration) -> Readings:
     sampling, y = readings
     patterns = sampling.run_length
     count = y.shape[-1]
-    if not (units.lag or units.surplus or units.left_out or units.drift or units.lamp):
+    if not units.has_faults:
         if patterns not in (None, count):
             raise ValueError(f"y has {count} readings, but the operator has {patterns} patterns")
         return readings
@@ -106,8 +106,7 @@ def repair(readings: Readings, units: Calibration) -> Readings:
             f"y has {count} readings, but {patterns} patterns and a surplus of {units.surplus} "
             f"make {patterns + units.surplus}"
         )
-    numbers, present = paired(count, patterns, units.lag)
-    (kept,) = (present & ~flags(count, units.left_out)[numbers]).nonzero(as_tuple=True)
+    kept, numbers = sound_readings(y, units)
     if len(kept) <= units.drift + 1:
         raise ValueError(
             f"of {count} readings, a lag of {units.lag} and leaving out {len(units.left_out)} keep "
@@ -116,8 +115,20 @@ def repair(readings: Readings, units: Calibration) -> Readings:
     # Without their means, the shapes leave a constant offset as it is.
     shapes = drift_shapes(patterns, units.drift)[kept]
     basis, _ = torch.linalg.qr(shapes - shapes.mean(0))
-    sound = with_steady_lamp(y, units).index_select(-1, numbers[kept].to(y.device))
-    return Readings(sampling.select(kept, ignored=basis), without(sound, basis))
+    # A missing reading adds nothing to the drift if it stands at the mean.
+    is_missing = y.isnan()
+    filled = torch.where(is_missing, y.detach().nanmean(-1, keepdim=True), y)
+    sound = without(with_steady_lamp(filled, units).index_select(-1, numbers), basis)
+    sound = sound.masked_fill(is_missing.index_select(-1, numbers), torch.nan)
+    return Readings(sampling.select(kept, ignored=basis), sound)
+
+
+def sound_readings(y: Tensor, units: Calibration) -> tuple[Tensor, Tensor]:
+    """Return the numbers of the patterns that have a sound reading in y, and of those readings."""
+    count = y.shape[-1]
+    numbers, present = paired(count, count - units.surplus, units.lag)
+    (kept,) = (present & ~flags(count, units.left_out)[numbers]).nonzero(as_tuple=True)
+    return kept, numbers[kept].to(y.device)
 
 
 def flags(count: int, numbers: Sequence[int]) -> Tensor:

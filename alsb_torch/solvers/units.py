@@ -29,6 +29,7 @@ class Calibration:
         drift: how many slow shapes in time the readings may hold, in any amounts.
         lamp: the shares of those shapes by which the readings' variation is raised, to undo a
             drifting lamp.
+        floor, ceiling: the detector's limits, if it clips. A reading at one is missing.
     """
 
     black: float = 0.0
@@ -42,12 +43,17 @@ class Calibration:
     left_out: tuple[int, ...] = ()
     drift: int = 0
     lamp: tuple[float, ...] = ()
+    floor: float | None = None
+    ceiling: float | None = None
 
     def __post_init__(self) -> None:
         checks.real("black", self.black)
         checks.real("white", self.white)
         checks.real("offset", self.offset)
         checks.number("noise_std", self.noise_std)
+        for name in ("floor", "ceiling"):
+            if getattr(self, name) is not None:
+                checks.real(name, getattr(self, name))
         checks.integer("lag", self.lag, -_LONGEST_RUN, _LONGEST_RUN)
         checks.integer("surplus", self.surplus, -_LONGEST_RUN, _LONGEST_RUN)
         checks.integer("drift", self.drift, 0)
@@ -68,6 +74,16 @@ class Calibration:
     def data_range(self) -> float:
         """The distance from black to white."""
         return self.white - self.black
+
+    @property
+    def has_faults(self) -> bool:
+        """Whether the run has a lag, a surplus, bad readings or a drift."""
+        return bool(self.lag or self.surplus or self.left_out or self.drift or self.lamp)
+
+    @property
+    def clips(self) -> bool:
+        """Whether the detector has a floor or a ceiling."""
+        return self.floor is not None or self.ceiling is not None
 
 
 def stated_calibration(

@@ -26,6 +26,7 @@ class MatrixFreeSampling(Sampling):
         find_conditioning: is called when that is first needed, since it may take a probe.
         start_steps: of conjugate gradients, for the start. With 0, the start is the adjoint.
         make_projection: gets the sampling, y and the noise.
+        weights: ``(count,)``, if the functions multiply the operator's own readings by them.
     """
 
     forward: LinearMap
@@ -40,6 +41,7 @@ class MatrixFreeSampling(Sampling):
     signal: Signal
     run_length: int | None
     needs_threads: bool
+    weights: Tensor | None = None
 
     @cached_property
     def conditioning(self) -> Conditioning:
