@@ -20,6 +20,7 @@ from .runtime import devices
 from .runtime.memory import with_cpu_fallback
 from .runtime.precision import convert
 from .solvers.units import Calibration
+from .solvers.weights import without_clipped
 
 Value = TypeVar("Value")
 _SINGLE_RANGE = 1e30  # values up to this, and down to its inverse, fit float32 with room to spare
@@ -103,6 +104,8 @@ class Method:
         """
         units = units or Calibration()
         check_single_range(units.data_range)
+        y = without_clipped(y, units)  # before it is rounded, which would move it off the limits
+        units = replace(units, floor=None, ceiling=None)
         if units.offset and not y.is_complex():
             # The offset may dwarf the signal, so it goes before y is rounded to single precision.
             y = y - units.offset

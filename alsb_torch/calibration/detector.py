@@ -14,7 +14,9 @@ from ..operators.holography import PART_SCALE
 from ..runtime.precision import convert, to_double
 from ..solvers.repair import repair
 from ..solvers.units import Calibration
+from ..solvers.weights import without_clipped
 from .complex_image import misfit, noise_in_finest_readings, peak_magnitude
+from .gaps import filled, find_limits
 from .masks import MaskReadings
 from .runs.search import Faults, survey_run
 from .sketch import Levels, Sketch, levels
@@ -41,6 +43,7 @@ class Known:
     surplus: int | None = None
     left_out: tuple[int, ...] | None = None
     drift: int | None = None
+    keeps_clipped: bool = False  # whether readings at the detector's limits are taken as they are
     seeks_explained: bool = False  # whether to find ``Survey.explained`` even with no fault sought
     most_noise: float = math.inf  # a bound on the noise that is found
 
@@ -85,19 +88,43 @@ def survey(
     """
     sampling, y = readings
     kernels = choose(backend, y.new_empty(0, dtype=torch.float32))
-    scale = checks.finite("y", y) / sampling.gain
+    scale = checks.finite("y", y.nan_to_num()) / sampling.gain
     if scale and not 1 / _EXTREME < scale < _EXTREME:
         moderate = Readings(sampling, convert(to_double(y) / scale, y))
         found = survey(moderate, _rescaled(known, scale, 1.0), backend)
         return replace(found, calibration=_rescaled(found.calibration, 1.0, scale))
+
+    offset = 0.0 if sampling.signal.is_complex else known.offset
+    limits = Calibration()
+    if _seeks_limits(readings, known):
+        floor, ceiling = find_limits(readings, offset, kernels)
+        limits = Calibration(floor=floor, ceiling=ceiling)
+    y = without_clipped(y, limits)
+    missing = int(y.isnan().sum())
+    if missing:
+        readings = Readings(sampling, filled(Readings(sampling, y), offset, kernels))
+
     if sampling.signal.is_complex:
-        return _survey_complex(readings, known, kernels)
-    return _survey_real(readings, known, kernels, usual_white)
+        found = _survey_complex(readings, known, kernels)
+    else:
+        found = _survey_real(readings, known, kernels, usual_white)
+    units = replace(found.calibration, floor=limits.floor, ceiling=limits.ceiling)
+    if missing and known.noise_std is None:  # what was filled in has no noise
+        units = replace(units, noise_std=units.noise_std / math.sqrt(1 - missing / y.numel()))
+    return replace(found, calibration=units)
+
+
+def _seeks_limits(readings: Readings, known: Known) -> bool:
+    """Tell whether clipped readings are to be sought. Those of one run are among its faults."""
+    sampling, y = readings
+    is_one_run = sampling.run_length is not None and y.numel() == y.shape[-1]
+    is_declined = known.keeps_clipped or known.left_out is not None
+    return not (is_one_run or is_declined or sampling.signal.is_complex)
 
 
 def _rescaled(levels: Scaled, old: float, new: float) -> Scaled:
     """Return a copy in which each level that is given is divided by ``old``, and times ``new``."""
-    names = {"black", "white", "noise_std", "offset", "most_noise"}
+    names = {"black", "white", "noise_std", "offset", "floor", "ceiling", "most_noise"}
     given = {name: value for name, value in vars(levels).items() if name in names and value}
     return replace(levels, **{name: value / old * new for name, value in given.items()})
 

@@ -57,14 +57,18 @@ def levels(images: Tensor, blur: int = 1) -> Levels:
     return Levels(*ordered[places].tolist())
 
 
-def sketch(readings: Readings, offset: float | None, backend: Backend) -> Sketch:
+def sketch(
+    readings: Readings, offset: float | None, backend: Backend, weights: Tensor | None = None
+) -> Sketch:
     """Return the rough picture. An ``offset`` of None is found, and is 0 unless it is plain to see.
 
     The estimate is linear, so an offset adds a fixed pattern to it. Brightness and offset are
     first fitted to the readings in float64, and only the rest is put through the estimate.
+    ``weights`` are those by which the readings, and so their offset, have been multiplied.
     """
     sampling, y = readings
-    rest = to_double(y) - (offset or 0.0)
+    ones = to_double(torch.ones_like(y[:1]) if weights is None else weights)
+    rest = to_double(y) - (offset or 0.0) * ones
     flat = flat_response(sampling, rest)
     sees_level = root_mean_square(flat) > LEAST_RESPONSE * sampling.gain
 
@@ -75,7 +79,7 @@ def sketch(readings: Readings, offset: float | None, backend: Backend) -> Sketch
 
     # What an offset of 1 adds that brightness cannot, and the least-squares amount of that.
     rest, level = without_level(rest)
-    unit_offset, level_of_unit_offset = without_level(torch.ones_like(rest[:1]))
+    unit_offset, level_of_unit_offset = without_level(ones)
     strength = root_mean_square(unit_offset)
     sees_offset = strength > LEAST_RESPONSE
     is_searching = offset is None and sees_offset

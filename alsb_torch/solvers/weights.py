@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .. import checks
 from ..operators.contract import Readings
-from ..operators.matrix_free.weighting import flattened, weighted
+from ..operators.weighting import flattened, weighted
 from .units import Calibration
 
 # No reading is taken to be more than so many times as exact as the median one. One without noise
