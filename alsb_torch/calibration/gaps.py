@@ -5,14 +5,11 @@ from torch import Tensor
 
 from ..kernels.choice import Backend
 from ..operators.contract import Readings
-from ..operators.noise import white_noise
 from ..runtime.precision import convert, to_double
 from ..solvers.weights import with_weights
-from .holdout import HELD_OUT
 from .sketch import sketch
 
 _TIES = 3  # readings at least, that equal the greatest or the least
-_EVIDENCE = 1  # standard errors by which the held-out readings must gain if the ties are left out
 
 
 def filled(readings: Readings, offset: float | None, backend: Backend) -> Tensor:
@@ -40,40 +37,36 @@ def _fill(readings: Readings, offset: float | None, backend: Backend) -> Tensor:
 def find_limits(
     readings: Readings, offset: float | None, backend: Backend
 ) -> tuple[float | None, float | None]:
-    """Return the detector's floor and ceiling, or None for one at which nothing is clipped.
-
-    Readings that tie at an extreme may also be true, as those of a black area are. So they count as
-    clipped only if held-out readings are predicted better without them.
-    """
+    """Return the detector's floor and ceiling, or None for one at which nothing is clipped."""
     y = readings.y
-    values = y[~y.isnan()]
-    floor, ceiling = (float(extreme) for extreme in values.aminmax())
+    floor, ceiling = (float(extreme) for extreme in y[~y.isnan()].aminmax())
     return (
-        floor if _is_clipped_at(floor, readings, offset, backend) else None,
-        ceiling if _is_clipped_at(ceiling, readings, offset, backend) else None,
+        floor if _is_clipped(readings, floor, -1, offset, backend) else None,
+        ceiling if _is_clipped(readings, ceiling, 1, offset, backend) else None,
     )
 
 
-def _is_clipped_at(
-    limit: float, readings: Readings, offset: float | None, backend: Backend
+def _is_clipped(
+    readings: Readings, limit: float, side: int, offset: float | None, backend: Backend
 ) -> bool:
-    """Try the image that has the most readings at this limit, with them and without them."""
+    """Tell whether the readings that tie at the greatest (side 1) or least (−1) value are clipped.
+
+    They may also be true, as those of a black or a white area are. They are clipped if the others
+    predict most of them to lie beyond the limit. Through masks of both signs, no area gives one
+    extreme value for several masks, so that is proof enough.
+    """
     sampling, y = readings
-    ties = (y == limit).flatten(1).sum(1)
-    if ties.sum() < _TIES:
-        return False
-    y = y[ties.argmax(), None]
     is_tie = y == limit
-    is_held = white_noise(y.shape, y).flatten().argsort().view(y.shape) % HELD_OUT == 0
-    is_held &= ~is_tie & ~y.isnan()
-    if not is_held.any() or 2 * is_tie.sum() > y.numel():
+    if not _TIES <= is_tie.sum() < y.numel() / 2:
         return False
-
-    def misses(is_missing: Tensor) -> Tensor:
-        kept = Readings(sampling, y.masked_fill(is_missing, torch.nan))
-        return (_fill(kept, offset, backend) - y)[is_held].abs()
-
-    gains = misses(is_held) - misses(is_held | is_tie)
-    import os
-    if os.environ.get("DBG"): print(f"{float(gains.sum()/gains.norm()):.1f}",end=" ")
-    return bool(gains.sum() > _EVIDENCE * gains.norm())
+    if sampling.masks is not None and sampling.masks.min() < 0:
+        return bool(is_tie.flatten(0, -2).any(0).sum() >= _TIES)
+    if limit == 0:  # darkness
+        return False
+    worst = int(is_tie.flatten(1).sum(1).argmax())
+    is_tie = is_tie[worst, None]
+    if is_tie.all():
+        return False
+    others = Readings(sampling, y[worst, None].masked_fill(is_tie, torch.nan))
+    predictions = filled(others, offset, backend)[is_tie]
+    return bool(side * (predictions.median() - limit) > 0)

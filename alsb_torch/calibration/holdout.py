@@ -10,7 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..operators.contract import Readings, Sampling
+from ..operators.contract import Readings, Sampling, others
 from ..operators.noise import white_noise
 
 HELD_OUT = 8  # one reading in so many
@@ -37,12 +37,8 @@ class Fold:
     def __init__(self, readings: Readings, number: int) -> None:
         sampling, y = readings
         self._readings = readings
-        if sampling.masks is None:
-            self.held = _fine_readings(sampling, y, number)
-        else:
-            self.held = _scattered_masks(sampling.masks, number).to(y.device)
-        is_kept = torch.ones(y.shape[-1], dtype=torch.bool, device=y.device)
-        (rows,) = is_kept.index_fill(0, self.held, False).nonzero(as_tuple=True)
+        self.held = held_out(readings, number)
+        rows = others(self.held, y.shape[-1])
         self.kept = Readings(sampling.select(rows), y.index_select(-1, rows))
 
     def squared_errors(self, images: Tensor) -> Tensor:
@@ -51,21 +47,37 @@ class Fold:
         return (y - sampling.measure(images)).index_select(-1, self.held).square()
 
 
-def _scattered_masks(masks: Tensor, fold: int) -> Tensor:
-    """Return the indices of the masks that are held out in every block.
+def held_out(
+    readings: Readings, fold: int = 0, one_in: int = HELD_OUT, bundles: Tensor | None = None
+) -> Tensor:
+    """Return the indices, along y's last axis, of the readings that a fold holds out.
 
-    They are chosen by the rank of ``index · golden section mod 1``, which has no period that a
-    structured Φ might share.
+    ``bundles`` are the operator's. Without them, the same masks are held out in every block.
     """
-    indices = torch.arange(len(masks), dtype=torch.float64, device="cpu")
+    sampling, y = readings
+    if bundles is not None:
+        numbers = bundles[bundles >= 0].unique()
+        is_held = torch.isin(bundles, numbers[(one_in // 3 + fold) % one_in :: one_in])
+    elif sampling.masks is not None:
+        is_held = _scattered(len(sampling.masks), fold, one_in)
+        brightest = sampling.masks.flatten(1).sum(1).abs().argmax().cpu()
+        is_held[brightest] = False  # it may be alone in seeing the mean
+    else:
+        return _fine_readings(sampling, y, fold, one_in)
+    return is_held.nonzero()[:, 0].to(y.device)
+
+
+def _scattered(count: int, fold: int, one_in: int) -> Tensor:
+    """Flag some of so many, by the rank of ``index · golden section mod 1``.
+
+    That has no period that a structured Φ might share.
+    """
+    indices = torch.arange(count, dtype=torch.float64, device="cpu")
     ranks = (indices * _GOLDEN_SECTION % 1).argsort().argsort()
-    is_held = ranks % HELD_OUT == HELD_OUT - 1 - fold
-    brightest = masks.flatten(1).sum(1).abs().argmax().cpu()
-    is_held[brightest] = False  # it may be alone in seeing the mean
-    return is_held.nonzero()[:, 0]
+    return ranks % one_in == one_in - 1 - fold
 
 
-def _fine_readings(sampling: Sampling, like: Tensor, fold: int) -> Tensor:
+def _fine_readings(sampling: Sampling, like: Tensor, fold: int, one_in: int) -> Tensor:
     """Return the indices of some random readings, all of fine detail.
 
     Coarse ones are never held out, since the error in one of them would outweigh all others.
@@ -74,7 +86,7 @@ def _fine_readings(sampling: Sampling, like: Tensor, fold: int) -> Tensor:
     live = finest_first(sampling, like, blur)
     fine = live[: int(_FINE_SHARE * len(live))]
     shuffled = fine[white_noise((len(fine),), like).argsort()]
-    count = len(live) // HELD_OUT
+    count = len(live) // one_in
     return shuffled[fold * count : (fold + 1) * count]
 
 

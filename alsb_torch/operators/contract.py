@@ -21,6 +21,7 @@ import math
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor, nn
 
 from .. import checks
@@ -94,6 +95,17 @@ class Operator(nn.Module, ABC):
         ``like`` has the dtype and the device of the data, for an operator that must be tried.
         """
         return True
+
+    def bundles(self) -> Tensor | None:
+        """Return a number for each real reading, if only some may be held out, and only together.
+
+        Equal numbers go together, and negative ones stay. The numbers rise with the frequency.
+        """
+        return None
+
+    @abstractmethod
+    def without(self, held: Tensor, y: Tensor) -> tuple["Operator", Tensor]:
+        """Return the operator and the y that lack some readings, by their indices once bound."""
 
     def describe(self) -> dict[str, Any]:
         """Return the keyword arguments that make this operator again: numbers, text and tensors.
@@ -223,6 +235,12 @@ def without(values: Tensor, basis: Tensor) -> Tensor:
     wide = to_double(values)  # what is taken away may dwarf what is left
     basis = basis.to(wide.device)
     return convert(wide - (wide @ basis) @ basis.T, values)
+
+
+def others(indices: Tensor, count: int) -> Tensor:
+    """Return the indices below ``count`` that are not among these, in rising order."""
+    is_other = torch.ones(count, dtype=torch.bool, device=indices.device)
+    return is_other.index_fill(0, indices, False).nonzero()[:, 0]
 
 
 def budget(subrate: float, pixels: int) -> int:

@@ -9,7 +9,7 @@ from torch import Tensor
 from .. import checks
 from ..notes import warn
 from .contract import Readings, Size
-from .masks import Masked, _index_again, take  # noqa: F401 (older pickles name the hook here)
+from .masks import Masked, _index_again, frequency_bundles, take  # noqa: F401 (for older pickles)
 from .whole import as_complex, as_real, leading_axes
 
 _LOWEST = torch.arange(-4, 5, device="cpu")  # frequencies along each axis
@@ -100,6 +100,9 @@ class FourierCS(Masked):
                 "no real image has this k-space, and FourierCS will give a poor picture. For a "
                 "scanner's complex image use KSpaceCS, or the command without --operator"
             )
+
+    def bundles(self) -> Tensor:
+        return frequency_bundles(self.mask).repeat_interleave(2)
 
     def describe(self) -> dict[str, Any]:
         return {"mask": self.mask}

@@ -12,7 +12,7 @@ from ..signals.complex import COMPLEX, from_parts, to_parts
 from ..signals.contract import Signal
 from .coils import NoCalibrationError, espirit
 from .contract import Projection
-from .masks import Masked, _index_again, take  # noqa: F401 (older pickles name the hook here)
+from .masks import Masked, _index_again, frequency_bundles, take  # noqa: F401 (for older pickles)
 from .matrix_free.projection import MatrixFreeProjection
 from .matrix_free.sampling import MatrixFreeSampling
 from .whole import as_complex, as_real, leading_axes
@@ -129,6 +129,11 @@ class KSpaceCS(Masked):
             advice = ". Several coils need maps, and a batch of one coil y[..., None, :, :]"
         leading = leading_axes(y, shape, "complex", advice=advice)
         return as_real(take(y.reshape(-1, *shape), self.places)).flatten(1), leading
+
+    def bundles(self) -> Tensor:
+        """Return the same numbers for every coil, and for both parts of a sample."""
+        numbers = frequency_bundles(torch.fft.ifftshift(self.mask))
+        return numbers.repeat_interleave(2).repeat(self.coils)
 
     def extra_repr(self) -> str:
         return f"size={self.size}, coils={self.coils}, subrate={self.subrate:.3g}"

@@ -65,6 +65,12 @@ class SnapshotCS(WholeImage):
         leading = leading_axes(y, self.size, "floating-point", advice=". The masks set its size")
         return y.reshape(-1, self.count), leading
 
+    def without(self, held: Tensor, y: Tensor) -> tuple["SnapshotCS", Tensor]:
+        """Return the operator whose masks are closed at those pixels, and y with zeros there."""
+        is_held = self._places(held, y)
+        masks = self.masks.detach().masked_fill(is_held.to(self.masks.device), 0)
+        return SnapshotCS(masks), y.masked_fill(is_held, 0)
+
     def describe(self) -> dict[str, Any]:
         return {"masks": self.masks.detach()}
 

@@ -11,7 +11,8 @@ from .. import checks
 from ..runtime.compiling import opaque
 from ..runtime.precision import no_autocast, working_dtype
 from ..signals.complex import from_parts, to_parts
-from .contract import Operator, Projection, Readings, Size
+from ..signals.contract import Signal
+from .contract import Operator, Projection, Readings, Size, others
 from .holography import by_parts
 from .matrix_free.conditioning import Conditioning, probe
 from .matrix_free.projection import START_STEPS
@@ -184,6 +185,16 @@ class WholeImage(Operator):
         )
         return Readings(sampling, readings), leading
 
+    def without(self, held: Tensor, y: Tensor) -> tuple[Operator, Tensor]:
+        """Return a ``Thinned`` operator, and y with zeros for the readings that it lacks."""
+        return Thinned(self.near(y), held), y.masked_fill(self._places(held, y), 0)
+
+    def _places(self, indices: Tensor, like: Tensor) -> Tensor:
+        """Flag the entries of one image's y that hold these readings."""
+        op = self.near(like)
+        marks = like.real.new_zeros(1, op.count, dtype=working_dtype(like.real))
+        return op.pack(marks.index_fill(1, indices.to(like.device), 1))[0] != 0
+
     def _conditioning(self, like: Tensor) -> Conditioning:
         """Return the summary of its singular values. An operator may know it without a probe."""
         if self.orthonormal:
@@ -240,6 +251,50 @@ class WholeImage(Operator):
         readings, leading = op.unpack(y)
         channel_axis = self._image_shape[:-2]
         return op, readings, (*leading, *channel_axis)
+
+
+class Thinned(WholeImage):
+    """An operator less some of its readings. Its y keeps its shape, and has zeros for those."""
+
+    kept: Tensor
+
+    def __init__(self, op: WholeImage, held: Tensor) -> None:
+        super().__init__(op.size)
+        self.op = op
+        self.register_buffer("kept", others(held, op.count))
+        self.count = len(self.kept)
+        self.channels = op.channels
+        self.orthonormal = op.orthonormal
+        self.smoothing = op.smoothing
+        self.needs_threads = op.needs_threads
+
+    @property
+    def signal(self) -> Signal:
+        return self.op.signal
+
+    def has_real_readings(self, like: Tensor) -> bool:
+        return self.op.has_real_readings(like)
+
+    def near(self, like: Tensor) -> WholeImage:
+        moved = copy.copy(super().near(like))
+        moved._modules = {"op": self.op.near(like)}
+        return moved
+
+    def measure(self, images: Tensor) -> Tensor:
+        return self.op._with_buffers_for(images).measure(images).index_select(1, self.kept)
+
+    def spread(self, readings: Tensor) -> Tensor:
+        return self.op._with_buffers_for(readings).spread(self._with_zeros(readings))
+
+    def pack(self, readings: Tensor) -> Tensor:
+        return self.op.pack(self._with_zeros(readings))
+
+    def unpack(self, y: Tensor) -> tuple[Tensor, tuple[int, ...]]:
+        readings, leading = self.op.unpack(y)
+        return readings.index_select(1, self.kept), leading
+
+    def _with_zeros(self, readings: Tensor) -> Tensor:
+        return readings.new_zeros(len(readings), self.op.count).index_copy(1, self.kept, readings)
 
 
 def leading_axes(y: Tensor, shape: tuple[int, ...], numbers: str, advice: str = "") -> torch.Size:

@@ -23,7 +23,7 @@ from ...runtime.compiling import opaque
 from ...signals.colour import JOINT_COLOUR
 from ...signals.contract import Signal
 from ...signals.grey import GREY
-from ..contract import Operator, Readings, Size, budget
+from ..contract import Operator, Readings, Size, budget, others
 from ..holography import by_parts
 from .layout import block_grid
 from .matrices import designed_matrix, gaussian_matrices
@@ -206,6 +206,10 @@ class BlockCS(Operator):
                 f"but y {tuple(y.shape)} has {rows}x{columns}"
             )
         return y, size
+
+    def without(self, held: Tensor, y: Tensor) -> tuple["BlockCS", Tensor]:
+        kept = others(held.cpu(), len(self.phi))
+        return BlockCS(self.phi.detach()[kept], self.order), y[..., kept]
 
     def describe(self) -> dict[str, Any]:
         height, width = self.block_shape
