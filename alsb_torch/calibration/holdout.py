@@ -57,7 +57,7 @@ def held_out(
     sampling, y = readings
     if bundles is not None:
         numbers = bundles[bundles >= 0].unique()
-        is_held = torch.isin(bundles, numbers[(one_in // 3 + fold) % one_in :: one_in])
+        is_held = torch.isin(bundles, numbers[fold::one_in])
     elif sampling.masks is not None:
         is_held = _scattered(len(sampling.masks), fold, one_in)
         brightest = sampling.masks.flatten(1).sum(1).abs().argmax().cpu()

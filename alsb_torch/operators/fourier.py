@@ -102,7 +102,7 @@ class FourierCS(Masked):
             )
 
     def bundles(self) -> Tensor:
-        return frequency_bundles(self.mask).repeat_interleave(2)
+        return frequency_bundles(self.mask, mirrored=True).repeat_interleave(2)
 
     def describe(self) -> dict[str, Any]:
         return {"mask": self.mask}

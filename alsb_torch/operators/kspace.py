@@ -132,7 +132,7 @@ class KSpaceCS(Masked):
 
     def bundles(self) -> Tensor:
         """Return the same numbers for every coil, and for both parts of a sample."""
-        numbers = frequency_bundles(torch.fft.ifftshift(self.mask))
+        numbers = frequency_bundles(torch.fft.ifftshift(self.mask), mirrored=False)
         return numbers.repeat_interleave(2).repeat(self.coils)
 
     def extra_repr(self) -> str:

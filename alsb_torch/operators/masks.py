@@ -57,27 +57,29 @@ def take(grids: Tensor, indices: Tensor) -> Tensor:
     return flat.gather(-1, indices.expand(*flat.shape[:-1], -1))  # index_select is far slower
 
 
-def frequency_bundles(mask: Tensor) -> Tensor:
+def frequency_bundles(mask: Tensor, *, mirrored: bool) -> Tensor:
     """Number the samples of an unshifted ``(H, W)`` mask as ``Operator.bundles`` does.
 
-    A bundle is a line if the mask consists of lines, and else a sample. It includes its mirror
-    image, which in a real picture says the same. The middle, as far as it is complete, stays.
+    A bundle is a line if the mask consists of lines, and else a sample. The middle stays, as far as
+    it is complete. If ``mirrored``, a bundle includes its mirror image, which in the spectrum of a
+    real picture says the same.
     """
     mask = mask.cpu()
-    down, across = (torch.fft.fftfreq(length, dtype=torch.float64) for length in mask.shape)
-    is_measured = torch.outer(mask.any(1), mask.any(0))
-    if (mask == is_measured).all():  # lines, which run along the axis with fewer gaps
-        has_columns = mask.any(1).float().mean() >= mask.any(0).float().mean()
-        down, across = (0 * down, across) if has_columns else (down, 0 * across)
-        is_measured = mask.any(0).expand_as(mask) if has_columns else mask.any(1, True).expand_as(mask)
-    else:
-        is_measured = mask
-    radii = torch.hypot(down[:, None], across)
-    places = torch.stack([radii, down.abs()[:, None].expand_as(radii), down[:, None] * across], -1)
-    _, numbers = places[mask].unique(dim=0, return_inverse=True)
-    nearest_gap = radii[~is_measured].min() if not is_measured.all() else math.inf
-    numbers = numbers.masked_fill(radii[mask] < nearest_gap, -1)
-    return numbers
+    down, across = (torch.fft.fftfreq(length, device="cpu") for length in mask.shape)
+    frequencies = torch.complex(*torch.meshgrid(down, across, indexing="ij"))
+    is_gap = ~mask
+    rows = mask.any(1, keepdim=True)
+    columns = mask.any(0, keepdim=True)
+    if (mask == rows & columns).all():  # lines, which run along the axis with fewer gaps
+        has_columns = rows.float().mean() >= columns.float().mean()
+        frequencies = (frequencies.imag if has_columns else frequencies.real) + 0j
+        is_gap = ~(columns if has_columns else rows).expand_as(mask)
+    sampled = frequencies[mask]
+    directions = sampled.square() if mirrored else sampled
+    keys = torch.stack([sampled.abs(), directions.real, directions.imag], 1)
+    _, numbers = keys.unique(dim=0, return_inverse=True)
+    nearest_gap = frequencies.abs().masked_fill(~is_gap, math.inf).min()
+    return numbers.masked_fill(sampled.abs() < nearest_gap, -1)
 
 
 def _index_again(op: Masked, _: object) -> None:
