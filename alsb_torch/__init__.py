@@ -37,6 +37,7 @@ if TYPE_CHECKING:
     from .sparse.codes import Codes
     from .sparse.ksvd import ksvd
     from .sparse.omp import omp
+    from .validation.scoring import validate
 
 __version__ = "0.2.0"
 __all__ = [
@@ -68,6 +69,7 @@ __all__ = [
     "preset",
     "recover",
     "solve",
+    "validate",
 ]
 
 # Names load on first use, so that `alsb --help` does not wait for torch.
@@ -96,6 +98,7 @@ _HOMES = {
     "preset": "presets",
     "recover": "recovery",
     "solve": "solving",
+    "validate": "validation.scoring",
 }
 _MODULES = ("baselines", "datasets", "deepinv", "metrics")
 

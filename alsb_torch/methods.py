@@ -19,11 +19,30 @@ from .recovery import Callback, Progress, recover
 from .runtime import devices
 from .runtime.memory import with_cpu_fallback
 from .runtime.precision import convert
+from .solvers.inputs import Inputs
 from .solvers.units import Calibration
-from .solvers.weights import without_clipped
+from .solvers.weights import noise_and_weights, without_clipped
 
 Value = TypeVar("Value")
 _SINGLE_RANGE = 1e30  # values up to this, and down to its inverse, fit float32 with room to spare
+
+
+class Part(NamedTuple):
+    """What is recovered in one go: a picture, some frames, a slice or a shot.
+
+    ``noise_stds`` has the shape of y, if each reading has its own noise.
+    """
+
+    y: Tensor
+    op: Operator
+    calibration: Calibration
+    noise_stds: Tensor | None = None
+
+    def inputs(self, size: Size, device: torch.device) -> Inputs:
+        """Return it bound on a device, with the weights of its readings."""
+        y = self.y if device.type == "mps" else self.y.to(device)  # MPS has no float64
+        weights = None if self.noise_stds is None else noise_and_weights(self.noise_stds, y)[1]
+        return Inputs(y, self.op, size, any_count=True, weights=weights)
 
 
 class Outcome(NamedTuple):
@@ -87,7 +106,6 @@ class Method:
         """Return ``metric(image, truth)``, computed on its device."""
         return self.in_double(lambda device, _: metric(image.to(device), truth.to(device)))
 
-    @torch.no_grad()
     def __call__(
         self,
         y: Tensor,
@@ -96,13 +114,13 @@ class Method:
         units: Calibration | None = None,
         callback: Callback | None = None,
     ) -> Outcome:
-        """Recover images of ``size`` from the readings ``y`` of ``op``, in single precision.
+        """Do what :meth:`recover` does. By default white is 1, and there is no noise."""
+        return self.recover(Part(y, op, units or Calibration()), size, callback)
 
-        Args:
-            units: the detector's calibration; by default white is 1 and there is no noise.
-            callback: as for :func:`alsb_torch.recover`. Only ALSB calls it.
-        """
-        units = units or Calibration()
+    @torch.no_grad()
+    def recover(self, part: Part, size: Size, callback: Callback | None = None) -> Outcome:
+        """Recover images of ``size``, in single precision. Only ALSB calls the ``callback``."""
+        y, op, units, noise_stds = part
         check_single_range(units.data_range)
         y = without_clipped(y, units)  # before it is rounded, which would move it off the limits
         units = replace(units, floor=None, ceiling=None)
@@ -121,7 +139,7 @@ class Method:
             image = _call_users(self.function, y, op, size, units.noise_std)
             backend = "own"
         elif self.name == "alsb":
-            image, last = self._recover(y, op, size, units, callback)
+            image, last = self._run_alsb(Part(y, op, units, noise_stds), size, callback)
             device = str(last.dictionary.device)
             backend = last.backend
         else:
@@ -132,8 +150,8 @@ class Method:
         seconds = devices.clock(self.device) - began
         return Outcome(image.cpu(), device, backend, seconds)
 
-    def _recover(
-        self, y: Tensor, op: Operator, size: Size, units: Calibration, callback: Callback | None
+    def _run_alsb(
+        self, part: Part, size: Size, callback: Callback | None
     ) -> tuple[Tensor, Progress]:
         """Return ALSB's result, and the progress after its last iteration."""
         latest: list[Progress] = []
@@ -143,11 +161,12 @@ class Method:
             return callback(progress) if callback else None
 
         image = recover(
-            y,
-            op,
+            part.y,
+            part.op,
             size=size,
-            preset=resolve(self.preset, op, **self.changes),
-            calibration=units,
+            preset=resolve(self.preset, part.op, **self.changes),
+            noise_std=0.0 if part.noise_stds is None else part.noise_stds,
+            calibration=part.calibration,
             callback=remember,
             backend=self.backend,
             denoiser=self.denoiser,
@@ -168,12 +187,17 @@ def _call_users(
         image = function(y, op, size, **told)
     except Exception as error:  # no bug of ours, whatever its type
         raise ValueError(f"it raised {type(error).__name__}: {error}") from error
-    image = checks.tensor("the method's result", image, "..., H, W")
-    shape = (*op.bind(y, size)[1], *size)
+    return checked_image(image, (*Inputs(y, op, size).leading, *size))
+
+
+def checked_image(image: Any, shape: tuple[int, ...]) -> Tensor:
+    """Return what a user's method gave, if it is a finite image of this shape, or nearly."""
+    image = checks.as_tensor("the method's result", image, complex_too=True)
+    checks.tensor("the method's result", image.real, "..., H, W")
     if image.squeeze().shape != tuple(length for length in shape if length > 1):
         found = describe(image.shape)
         raise ValueError(f"the method's result is {found}, but the image {describe(shape)}")
-    checks.finite("the method's result", image)
+    checks.finite("the method's result", image.abs())
     return image.reshape(shape)
 
 

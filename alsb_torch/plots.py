@@ -5,6 +5,7 @@ Nothing here uses pyplot, so it needs no screen and leaves no global state.
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -53,15 +54,18 @@ def show_error(axes: Axes, error: Tensor, title: str, top: float | None = None) 
 
     Args:
         error: ``(H, W)``, a difference of images whose white is 1.
-        top: the level at the top of the bar. By default all but 0.1 % of the pixels lie below it.
+        top: the level at the top of the bar; by default :func:`top_of_bar`.
     """
     levels = _subsample(error).abs().cpu() * 255
-    if not top:
-        top = max(float(levels.quantile(0.999)), 1.0)
-    drawn = axes.imshow(levels.numpy(), cmap="magma", vmin=0, vmax=top)
+    drawn = axes.imshow(levels.numpy(), cmap="magma", vmin=0, vmax=top or top_of_bar(error))
     axes.figure.colorbar(drawn, ax=axes, shrink=0.8, label="grey levels of 255")
     axes.set_title(title, fontsize=_TITLE_POINTS)
     axes.set_axis_off()
+
+
+def top_of_bar(error: Tensor) -> float:
+    """Return the grey level below which all but 0.1 % of an error's pixels lie, or at least 1."""
+    return max(255 * float(_subsample(error).abs().quantile(0.999)), 1.0)
 
 
 def show_atoms(axes: Axes, dictionary: Tensor, title: str) -> None:
@@ -92,6 +96,7 @@ def show_curves(axes: Axes, curves: Mapping[str, Sequence[float]], title: str) -
 def summary(
     result: Tensor,
     original: Tensor | None = None,
+    estimated_error: Tensor | None = None,
     start: Tensor | None = None,
     dictionary: Tensor | None = None,
     curve: Sequence[float] = (),
@@ -101,7 +106,7 @@ def summary(
     """Return a figure of one recovery, with a panel for each thing that is given, and the error.
 
     Args:
-        result, original, start: ``(channels, H, W)``, from 0 to ``white``.
+        result, original, estimated_error, start: ``(channels, H, W)``, from 0 to ``white``.
         dictionary: ``(atoms, patch_size²)``.
         curve: the PSNR of the start and after each iteration.
         plane: the name of the part of a colour image that the dictionary belongs to.
@@ -116,9 +121,14 @@ def summary(
     if start is not None:
         drawings.append(lambda axes: show_image(axes, start, start_title, white=white))
     drawings.append(lambda axes: show_image(axes, result, result_title, white=white))
+    errors = {}
+    if estimated_error is not None:
+        errors["estimated error"] = estimated_error.mean(0) / white
     if original is not None:
-        error = (result - original).abs().mean(0) / white
-        drawings.append(lambda axes: show_error(axes, error, "error"))
+        errors["error"] = (result - original).abs().mean(0) / white
+    top = max(map(top_of_bar, errors.values()), default=1.0)
+    for title, error in errors.items():
+        drawings.append(partial(show_error, error=error, title=title, top=top))
     if dictionary is not None:
         drawings.append(lambda axes: show_atoms(axes, dictionary, atoms_title))
     if curve:

@@ -1,5 +1,6 @@
 """``solve``: calibrate an acquisition, recover it part by part, and say what was found."""
 
+import math
 import os
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, partial
@@ -18,6 +19,8 @@ from .instruments.acquisition import Acquisition
 from .instruments.contract import Instrument
 from .instruments.options import DETECTOR, TABLE, Options, flag, parse
 from .instruments.pictures.instrument import as_planes
+from .instruments.pictures.output import write_error
+from .instruments.pictures.scoring import to_grey
 from .loading import INSTRUMENTS
 from .methods import Method, Outcome
 from .names import BASELINES, FIGURE_SUFFIXES
@@ -28,6 +31,8 @@ from .progress import Callback, Progress
 from .runtime import devices
 from .solvers.inputs import Inputs
 from .solvers.units import Calibration
+from .solvers.weights import noise_and_weights
+from .validation.error import estimate_error
 
 _SETTINGS = [each.name for each in fields(Config)]
 _UNITS = ["data_range", "noise_std", *(name for name in TABLE if TABLE[name].group == DETECTOR)]
@@ -39,6 +44,8 @@ class Result:
 
     Attributes:
         image: as :func:`recover` gives it, in the units of y and in single precision.
+        error: with ``check``, the root mean square error to expect at each pixel, in the image's
+            shape and units. It is None where the readings cannot tell.
         config: the settings that ran, or None for a baseline.
         calibration: the units and the noise that were used; of a volume, the middle slice's.
         findings: sentences on what was found, and what was guessed.
@@ -51,6 +58,7 @@ class Result:
     """
 
     image: Tensor = field(repr=False)
+    error: Tensor | None = field(repr=False)
     config: Config | None = field(repr=False)
     calibration: Calibration
     findings: list[str]
@@ -69,6 +77,14 @@ class Result:
         """PSNR, SSIM and for a picture FSIM, if the true image is known; or else nothing."""
         return self._instrument.scores(self.image.cpu(), self._method)
 
+    @property
+    def psnr(self) -> Tensor | None:
+        """The PSNR in dB that ``error`` stands for, with one value for each leading index."""
+        if self.error is None:
+            return None
+        squared_errors = (self.error / self._instrument.peak(self.image)).square()
+        return -10 * squared_errors.mean((-2, -1)).log10()
+
     def save(self, path: str | os.PathLike[str]) -> list[Path]:
         """Write the image as the command does, and return the files that are written.
 
@@ -84,13 +100,23 @@ class Result:
             self._instrument.write(output, self.image.cpu())
         return paths
 
+    def save_error(self, path: str | os.PathLike[str]) -> None:
+        """Write ``error``: as it is into ``.npy`` and ``.tif``, and else scaled to be seen."""
+        if self.error is None:
+            raise ValueError(
+                "an error map needs solve(..., check=True), and readings that can tell"
+            )
+        with protecting(self._instrument.data.files):
+            write_error(Path(path), self.error.cpu().numpy())
+
     def save_figure(self, path: str | os.PathLike[str]) -> None:
         """Draw the original, the start, the result, its error, the atoms and the PSNR's curve."""
         if not self.has_figure:
             raise ValueError("a figure needs solve(..., figure=True), of one picture or slice")
         checks.choice("a figure's suffix", Path(path).suffix.lower(), FIGURE_SUFFIXES)
         with protecting(self._instrument.data.files):
-            self._instrument.draw(Path(path), self.image.cpu())
+            error = None if self.error is None else self.error.cpu()
+            self._instrument.draw(Path(path), self.image.cpu(), error)
 
 
 def solve(
@@ -99,6 +125,7 @@ def solve(
     size: Size | None = None,
     preset: str | Config | None = None,
     *,
+    check: bool = False,
     method: str = "alsb",
     device: str | torch.device = "auto",
     calibration: Calibration | None = None,
@@ -111,11 +138,13 @@ def solve(
 ) -> Result:
     """Recover what :func:`load` has read, or the readings y of ``op``, as the command does.
 
-    The units and the noise are found unless they are given. No gradient is recorded.
+    The units and the noise are found unless they are given. A warning tells if the readings do not
+    agree with the operator. No gradient is recorded.
 
     Args:
         data: an ``Acquisition``; or y, with ``op`` and ``size`` as :func:`recover` takes them.
         preset: a name in ``PRESETS``, by default ``"balanced"``; or a ``Config``.
+        check: whether to estimate ``Result.error`` and ``Result.psnr``, by a second recovery.
         method: ``"alsb"``, or a baseline's name.
         device: ``"auto"`` is that of y if it lies on a GPU, and else CUDA if there is one.
         calibration: the units, if all are known.
@@ -123,7 +152,8 @@ def solve(
         figure: whether to keep what ``Result.save_figure`` draws.
         backend, denoiser, sigma_map: as for :func:`recover`.
         changes: settings of the preset, such as ``iterations``; and the options that describe the
-            detector, such as ``data_range``, ``noise_std`` and ``offset``.
+            detector, such as ``data_range``, ``noise_std`` and ``offset``. ``noise_std`` may be a
+            tensor that broadcasts to y.
 
     >>> from alsb_torch import BlockCS
     >>> op = BlockCS.gaussian(subrate=0.5, block_size=8)
@@ -144,10 +174,22 @@ def solve(
         if denoiser is not None or sigma_map:
             checks.choice("with a denoiser, method", method, ["alsb"])
             chosen = replace(chosen, denoiser=denoiser, sigma_map=sigma_map)
+        noise_stds = None
+        if getattr(units.get("noise_std"), "ndim", 0):
+            checks.choice("with a noise_std for each reading, method", method, ["alsb"])
+            noise_stds = checks.as_tensor("noise_std", units.pop("noise_std"))
+            level, _ = noise_and_weights(noise_stds, acquisition.y)
+            noise_stds = noise_stds.expand(acquisition.y.shape)
+            if isinstance(calibration, Calibration):
+                calibration = replace(calibration, noise_std=level)
+            else:
+                units["noise_std"] = level
         instrument = instrument_for(acquisition, units, calibration)
-        result = run(instrument, chosen, callback, figure)
-    image = result.image.to(data.device) if isinstance(data, Tensor) else result.image
-    return replace(result, image=image, findings=record.findings, warnings=record.warnings)
+        result = run(instrument, chosen, callback, figure, check=check, noise_stds=noise_stds)
+    if isinstance(data, Tensor):
+        error = None if result.error is None else result.error.to(data.device)
+        result = replace(result, image=result.image.to(data.device), error=error)
+    return replace(result, findings=record.findings, warnings=record.warnings)
 
 
 def _as_acquisition(
@@ -221,7 +263,13 @@ def instrument_for(
 
 @torch.no_grad()
 def run(
-    instrument: Instrument, method: Method, callback: Callback | None = None, figure: bool = False
+    instrument: Instrument,
+    method: Method,
+    callback: Callback | None = None,
+    figure: bool = False,
+    *,
+    check: bool = False,
+    noise_stds: Tensor | None = None,
 ) -> Result:
     """Take an acquisition through its instrument's steps. This is the one way to a picture."""
     with recording() as record:
@@ -236,11 +284,16 @@ def run(
 
         began = devices.clock(method.device)
         instrument.prepare(method)
-        outcome, config, failures = _recover_parts(instrument, method, report)
+        outcome, error, config, failures = _recover_parts(
+            instrument, method, report, check=check, noise_stds=noise_stds
+        )
         seconds = devices.clock(method.device) - began
         image = instrument.finish(outcome.image, method)
+        if error is not None and error.shape != image.shape:  # of which only the luma is kept
+            error = to_grey(error)[0]
     return Result(
         image=image,
+        error=error,
         config=config,
         calibration=instrument.calibration,
         findings=record.findings,
@@ -257,43 +310,58 @@ def run(
 
 
 def _recover_parts(
-    instrument: Instrument, method: Method, callback: Callback
-) -> tuple[Outcome, Config | None, dict[int, str]]:
-    """Return the outcome of all parts together, the settings that ran, and the parts that failed.
+    instrument: Instrument,
+    method: Method,
+    callback: Callback,
+    *,
+    check: bool,
+    noise_stds: Tensor | None,
+) -> tuple[Outcome, Tensor | None, Config | None, dict[int, str]]:
+    """Return the outcome of all parts together, its error, the settings, and the parts that failed.
 
-    A part that fails stays black, so that the others are not lost, unless all of them fail.
+    A part that fails stays black, so that the others are not lost, unless all of them fail. Its
+    error is NaN, as is that of a part whose readings cannot tell.
     """
+    size = instrument.data.size
+    total = math.prod(instrument.shape[:-2])
     planes: Tensor | None = None
-    errors: dict[int, ValueError] = {}
+    errors: Tensor | None = None
+    causes: dict[int, ValueError] = {}
     for number in range(instrument.count):
+        own = slice(number * instrument.planes, (number + 1) * instrument.planes)
         try:
             part = instrument.part(number, method)
-        except ValueError as error:
-            errors[number] = error
-            continue
-        if part is None:
-            continue
-        config = method.config_for(part.op)
-        counted = partial(_count_on, callback, number, instrument.count)
-        try:
-            outcome = method(part.y, part.op, instrument.data.size, part.calibration, counted)
-        except ValueError as error:
-            errors[number] = error
+            if part is None:
+                continue
+            if noise_stds is not None:  # the parts take the readings in their order
+                first = own.start * noise_stds.numel() // total
+                own_stds = noise_stds.flatten()[first : first + part.y.numel()]
+                part = part._replace(noise_stds=own_stds.view(part.y.shape))
+            config = method.config_for(part.op)
+            counted = partial(_count_on, callback, number, instrument.count)
+            outcome = method.recover(part, size, counted)
+        except ValueError as cause:
+            causes[number] = cause
             continue
         if planes is None:
-            planes = as_planes(outcome.image.new_zeros(instrument.shape))
-        first = number * instrument.planes
-        planes[first : first + instrument.planes] = as_planes(outcome.image)
+            planes = outcome.image.new_zeros(total, *size)
+        planes[own] = as_planes(outcome.image)
+        error = estimate_error(method, part, size, outcome.image) if check else None
+        if error is not None:
+            if errors is None:
+                errors = error.new_full(planes.shape, math.nan)
+            errors[own] = as_planes(error)
 
     if planes is None:
-        raise next(iter(errors.values()), ValueError("its readings are all zeros"))
+        raise next(iter(causes.values()), ValueError("its readings are all zeros"))
     failures = {
-        number: f"{instrument.part_name} {number} (from 0) is left black: {cause_of(error)}"
-        for number, error in errors.items()
+        number: f"{instrument.part_name} {number} (from 0) is left black: {cause_of(cause)}"
+        for number, cause in causes.items()
     }
     for sentence in failures.values():
         warn(sentence)
-    return outcome._replace(image=planes.view(instrument.shape)), config, failures
+    errors = None if errors is None else errors.view(instrument.shape)
+    return outcome._replace(image=planes.view(instrument.shape)), errors, config, failures
 
 
 def _count_on(callback: Callback, number: int, count: int, progress: Progress) -> bool | None:

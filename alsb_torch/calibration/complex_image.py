@@ -53,18 +53,15 @@ def noise_in_finest_readings(readings: Readings) -> float | None:
     return float(y[:, finest].abs().mean()) * math.sqrt(math.pi / 2)
 
 
-def misfit(readings: Readings, backend: Backend) -> float:
+def misfit(readings: Readings, backend: Backend) -> tuple[float, bool]:
     """Return the root mean square by which the least-squares image misses the readings.
 
-    An error of the operator, such as coil maps that cannot hold a folded object, must count as
-    noise. An ill-conditioned fit would otherwise magnify it into stripes.
+    The second result tells whether that fit is ill-conditioned.
     """
     sampling, y = readings
     scale = float(y.abs().max()) or 1.0
     y = (y / scale).float()
     projection = sampling.project(y, 0.0, backend)
-    if not projection.is_ill_conditioned:
-        return 0.0
     images = projection.correction(y.new_zeros(len(y) * sampling.channels, *sampling.size))
     misses = (y - sampling.measure(images))[y != 0]
-    return scale * root_mean_square(misses) if len(misses) else 0.0
+    return scale * root_mean_square(misses) if len(misses) else 0.0, projection.is_ill_conditioned

@@ -2,24 +2,27 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any, TypeVar
 
 import torch
 
 from .. import checks
 from ..kernels.choice import Backend, choose
+from ..notes import warn
 from ..operators.contract import Readings
 from ..operators.holography import PART_SCALE
 from ..runtime.precision import convert, to_double
 from ..solvers.repair import repair
 from ..solvers.units import Calibration
 from ..solvers.weights import without_clipped
+from . import agreement
 from .complex_image import misfit, noise_in_finest_readings, peak_magnitude
 from .gaps import filled, find_limits
 from .masks import MaskReadings
 from .runs.search import Faults, survey_run
 from .sketch import Levels, Sketch, levels
+from .snapshot import find_unmasked, is_snapshot
 from .whole_image import WholeReadings
 
 # White is so many times the start's highlights: the start is blurred, and too low a white does more
@@ -47,6 +50,12 @@ class Known:
     seeks_explained: bool = False  # whether to find ``Survey.explained`` even with no fault sought
     most_noise: float = math.inf  # a bound on the noise that is found
 
+    @classmethod
+    def all_of(cls, units: Calibration) -> "Known":
+        """Return what leaves nothing to be found, so that a survey only checks the model."""
+        names = {each.name for each in fields(cls)} & {each.name for each in fields(units)}
+        return cls(**{name: getattr(units, name) for name in names}, seeks_explained=True)
+
 
 # What is known of computed readings: they have no offset, a positive gain and no faults.
 PLAIN_DETECTOR: dict[str, Any] = {
@@ -65,6 +74,7 @@ class Survey:
 
     Attributes:
         explained: the share of the readings' variance that the others predict, if they can tell.
+        doubt: why the readings may not belong to the operator.
     """
 
     calibration: Calibration
@@ -72,6 +82,7 @@ class Survey:
     sees_offset: bool = True
     sees_sign: bool = True
     explained: float | None = None
+    doubt: str | None = None
 
 
 UsualWhite = Callable[[Levels, Calibration], float | None]
@@ -84,6 +95,7 @@ def survey(
 ) -> Survey:
     """Calibrate a batch as the readings of one detector: faults, offset, sign, range, then noise.
 
+    It warns if the readings do not agree with the operator.
     ``usual_white`` may name a white that fits the picture's levels; that is then taken as a bound.
     """
     sampling, y = readings
@@ -93,6 +105,13 @@ def survey(
         moderate = Readings(sampling, convert(to_double(y) / scale, y))
         found = survey(moderate, _rescaled(known, scale, 1.0), backend)
         return replace(found, calibration=_rescaled(found.calibration, 1.0, scale))
+
+    doubt_of_masks = None
+    if is_snapshot(readings):
+        unmasked = find_unmasked(readings)
+        if known.offset is None:
+            known = replace(known, offset=unmasked.dark_level)
+        doubt_of_masks = agreement.doubt_of_shot(unmasked, known.offset or 0.0)
 
     offset = 0.0 if sampling.signal.is_complex else known.offset
     limits = Calibration()
@@ -111,7 +130,15 @@ def survey(
     units = replace(found.calibration, floor=limits.floor, ceiling=limits.ceiling)
     if missing and known.noise_std is None:  # what was filled in has no noise
         units = replace(units, noise_std=units.noise_std / math.sqrt(1 - missing / y.numel()))
-    return replace(found, calibration=units)
+    doubt = doubt_of_masks or found.doubt
+    if is_snapshot(readings) and units.ceiling is not None:
+        warn(
+            f"the shot is saturated at {units.ceiling:.6g}. Those pixels are left out "
+            "(--keep-clipped), but bright parts of the clip lose detail; only less exposure helps"
+        )
+    if doubt:
+        warn(doubt)
+    return replace(found, calibration=units, doubt=doubt)
 
 
 def _seeks_limits(readings: Readings, known: Known) -> bool:
@@ -166,7 +193,15 @@ def _survey_real(
         drift=run.faults.drift,
         lamp=run.faults.lamp,
     )
-    return replace(found, calibration=units, explained=run.explained)
+    if run.explained is not None:
+        doubt = agreement.doubt_of_prediction(run.explained)
+    elif is_snapshot(readings):
+        doubt = None
+    else:
+        doubt = agreement.doubt_of_spectrum(repair(readings, units), units.offset)
+    if isinstance(source, MaskReadings) and readings.sampling.masks is not None:
+        doubt = doubt or agreement.doubt_of_zero(source.shift_of_masks(), readings.sampling.masks)
+    return replace(found, calibration=units, explained=run.explained, doubt=doubt)
 
 
 def _survey_complex(readings: Readings, known: Known, kernels: Backend) -> Survey:
@@ -184,12 +219,21 @@ def _survey_complex(readings: Readings, known: Known, kernels: Backend) -> Surve
     sound = repair(readings, found.calibration)
     white = known.white or peak_magnitude(sound, kernels)
     units = replace(found.calibration, black=0.0, white=white, bounded=known.white is not None)
+    if parts is not None:
+        return replace(found, calibration=replace(units, noise_std=noise_std or 0.0))
+
+    finest = noise_in_finest_readings(sound)
+    miss, is_ill_conditioned = misfit(sound, kernels)
     if noise_std is None:
-        noise_std = noise_in_finest_readings(sound)
-        if noise_std is None:
-            noise_std = WholeReadings(sound, offset=0.0, backend=kernels).noise_std(units)
-        noise_std = max(noise_std, misfit(sound, kernels))
-    return Survey(replace(units, noise_std=noise_std), explained=found.explained)
+        if finest is None:
+            finest = WholeReadings(sound, offset=0.0, backend=kernels).noise_std(units)
+        # An error of the operator, such as coil maps that cannot hold a folded object, must count
+        # as noise. An ill-conditioned fit would otherwise magnify it into stripes.
+        noise_std = max(finest, miss) if is_ill_conditioned else finest
+    doubt = agreement.doubt_of_spectrum(sound, offset=0.0)
+    if finest is not None:
+        doubt = doubt or agreement.doubt_of_maps(sound, miss, max(finest, known.noise_std or 0.0))
+    return Survey(replace(units, noise_std=noise_std), doubt=doubt)
 
 
 def _survey_picture(rough: Sketch, known: Known, usual_white: UsualWhite | None) -> Survey:

@@ -1,4 +1,4 @@
-"""Missing and clipped readings: predicting them from the others, and finding a detector's limits."""
+"""Missing and clipped readings: predicting them, and finding a detector's limits."""
 
 import torch
 from torch import Tensor

@@ -28,6 +28,9 @@ from .trials import NoiseTrials
 _BRIGHTNESS = 0  # the places of two free terms
 _OFFSET = 1
 _OFFSET_EVIDENCE = 3  # standard errors, from which an offset counts
+_FEWEST_BLOCKS = 3  # that can show a wrong zero of the masks
+_SHIFTS = 401  # of that zero that are tried, up to twice the masks' peak
+_SHIFT_EVIDENCE = 3  # times: by so much the blocks' offsets must disagree less with another zero
 _ENOUGH_BLOCKS = 8  # to try the noise on held-out readings; one large block would cost too much
 _TRIED_PIXELS = 160**2
 
@@ -118,6 +121,31 @@ class MaskReadings:
         trials = NoiseTrials(whole_blocks(sampling.masks, middle), self._backend, most_folds=1)
         return trials.consensus([noise_std, noise_std / 2])
 
+    def shift_of_masks(self) -> float:
+        """Return the constant that every entry of Φ lacks, or 0 unless that is plain to see.
+
+        Such a constant c adds ``c · pixels · brightness`` to all readings of a block. That passes
+        for an offset, but the blocks then do not share one.
+        """
+        masks = self._sampling.masks
+        assert masks is not None
+        y = self._inner_blocks()
+        if not (self._sees_offset and self._sees_level) or y[..., 0].numel() < _FEWEST_BLOCKS:
+            return 0.0
+        fit, weights = self._fit_offsets(y)
+        steps = torch.linspace(-1, 1, _SHIFTS, dtype=torch.float64, device="cpu")
+        shifts = steps * 2 * float(masks.abs().max())
+        slopes = shifts * masks[0].numel() / self._sampling.gain
+        contrasts = torch.stack([-slopes, torch.ones_like(slopes)], 1)  # of brightness and offset
+        offsets = contrasts @ fit.amounts[:2]  # (shifts, blocks)
+        variances = ((contrasts @ fit.uncertainty[:2, :2]) * contrasts).sum(1)
+        shared = offsets @ weights / weights.sum()
+        chi_squares = (offsets - shared[:, None]).square() @ weights / variances
+        by_chance = len(weights) + _OFFSET_EVIDENCE**2
+        if not chi_squares[_SHIFTS // 2] > _SHIFT_EVIDENCE * chi_squares.min().clamp(min=by_chance):
+            return 0.0
+        return float(shifts[chi_squares.argmin()])
+
     def _inner_blocks(self) -> Tensor:
         """Return the readings of the blocks that do not reach into the padding."""
         rows, columns = self._inner_grid
@@ -144,14 +172,17 @@ class MaskReadings:
             unit_offset = unit_offset - flat * flat.sum() / flat.square().sum()
         return root_mean_square(unit_offset) > LEAST_RESPONSE
 
-    def _find_offset(self) -> float:
-        """Return the mean of the blocks' own offsets, in which the smooth blocks count most."""
-        y = self._inner_blocks()
+    def _fit_offsets(self, y: Tensor) -> tuple[Regression, Tensor]:
+        """Fit each block its own offset. Return the fit, and one over each block's contrast."""
         fit = self._regress(y, has_offset=True)
         energies = (fit.rest * fit.weighted_rest).sum(0).clamp(min=0)
         # A block with few readings may look smooth by chance, so all borrow from the mean.
         energies = energies + energies.mean() + float(rounding(y.flatten()).square())
-        weights = max(self._degrees(fit) - 2, 0) / energies
+        return fit, max(self._degrees(fit) - 2, 0) / energies
+
+    def _find_offset(self) -> float:
+        """Return the mean of the blocks' own offsets, in which the smooth blocks count most."""
+        fit, weights = self._fit_offsets(self._inner_blocks())
         if not weights.any():
             return 0.0
         offset = float(weights @ fit.amounts[_OFFSET] / weights.sum())

@@ -1,10 +1,11 @@
-"""What a snapshot shows of its camera: the noise, and the exposure of the first and last frames.
+"""What a snapshot shows of its camera: its noise, its dark level, its exposures, wrong masks.
 
-Both come from small squares of the shot in which the scene is smooth. There the shot is a sum of
+All come from small squares of the shot in which the scene is smooth. There the shot is a sum of
 the masks, each times its frame's brightness.
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -20,6 +21,13 @@ _MOST_SQUARES = 2048  # that are enough to judge by
 _ROUNDS = 8  # of the fit of the exposures
 _TINY = 1e-30
 
+_JUDGED_SQUARES = 256  # that are enough to show what the masks do not modulate
+_FEWEST_ACROSS = 4  # squares along each side of a shot, and calm ones, that can show it
+_CALM_SQUARES = 0.25  # the share of them that is judged
+_NOISE_KURTOSIS = 2.6  # three in four misfits lie below it if a mask is lacking; noise has 3
+_ROUNDING_MISFIT = 0.02  # of a square's variance; a smaller misfit may be flat-topped by rounding
+_LEAST_SHARE = 0.005  # of a square's light; a smaller constant does no harm
+
 
 def is_snapshot(readings: Readings) -> bool:
     """Tell whether these are shots ``(batch, H · W)`` of clips: one reading for each pixel."""
@@ -27,38 +35,104 @@ def is_snapshot(readings: Readings) -> bool:
     return sampling.signal.family == "video" and y.shape[-1] == math.prod(sampling.size)
 
 
+def _masks_of(readings: Readings) -> Tensor:
+    """Return the ``(T, H, W)`` masks of shots."""
+    sampling, y = readings
+    return sampling.spread(torch.ones_like(y[:1], dtype=working_dtype(y)))
+
+
 def snapshot_noise(readings: Readings, offset: float) -> float:
     """Return the noise of shots, in their units."""
     sampling, y = readings
-    masks = sampling.spread(torch.ones_like(y[:1], dtype=working_dtype(y)))
-    return calm_noise(to_double(y).unflatten(1, sampling.size) - offset, masks)
+    return calm_noise(to_double(y).unflatten(1, sampling.size) - offset, _masks_of(readings))
+
+
+class Unmasked(NamedTuple):
+    """What the calm squares of a shot hold that its masks do not modulate.
+
+    Attributes:
+        dark_level: a constant in all of them, or 0 unless it is plain to see.
+        share: the share of each square's own light, or 0 likewise.
+        lacks_a_mask: whether their misfit has two values, as one more mask has, and unlike noise.
+    """
+
+    dark_level: float = 0.0
+    share: float = 0.0
+    lacks_a_mask: bool = False
+
+
+def find_unmasked(readings: Readings) -> Unmasked:
+    """Fit a smooth scene and a constant to each square of the middle shot. NaN is left out."""
+    sampling, y = readings
+    masks = _masks_of(readings)
+    side = _side_for(len(masks))
+    if min(sampling.size) < _FEWEST_ACROSS * side:
+        return Unmasked()
+    shots, columns = _squares(y[len(y) // 2].view(1, *sampling.size), masks, side, _JUDGED_SQUARES)
+    is_present = ~shots[0].isnan()
+    values = shots[0].nan_to_num()
+    terms = torch.cat([_smooth_terms(columns, side), torch.ones_like(values)[..., None]], -1)
+    terms = terms * is_present[..., None]
+    amounts = torch.linalg.pinv(terms.mT @ terms, hermitian=True) @ (terms.mT @ values[..., None])
+    misfits = (values - (terms @ amounts)[..., 0]).masked_fill(~is_present, torch.nan)
+
+    levels = shots[0].nanmean(1)
+    noise = misfits.square().nanmean(1)
+    unexplained = noise / (shots[0] - levels[:, None]).square().nanmean(1)
+    unexplained[2 * is_present.sum(1) < 3 * terms.shape[-1]] = torch.nan  # too few to fit
+    is_calm = unexplained <= unexplained.nanquantile(_CALM_SQUARES)
+    if is_calm.sum() < _FEWEST_ACROSS:
+        return Unmasked()
+    kurtosis = (misfits**4).nanmean(1) / noise**2
+    is_flat_topped = kurtosis[is_calm].quantile(0.75) < _NOISE_KURTOSIS
+    lacks_a_mask = bool(is_flat_topped and unexplained[is_calm].median() > _ROUNDING_MISFIT)
+
+    constants = amounts[is_calm, -1, 0]
+    dark_level, clarity = _median_and_clarity(constants)
+    share, clarity_of_share = _median_and_clarity(constants / levels[is_calm])
+    if max(clarity, clarity_of_share) < 1 or abs(share) < _LEAST_SHARE or lacks_a_mask:
+        return Unmasked(lacks_a_mask=lacks_a_mask)
+    return Unmasked(dark_level=dark_level) if clarity > clarity_of_share else Unmasked(share=share)
+
+
+def _median_and_clarity(values: Tensor) -> tuple[float, float]:
+    """Return the median, and its size in interquartile ranges."""
+    low, median, high = values.nanquantile(values.new_tensor([0.25, 0.5, 0.75])).tolist()
+    return median, abs(median) / (high - low + _TINY)
+
+
+def _side_for(frames: int) -> int:
+    """Return the side of a square that has enough pixels to fit so many frames."""
+    return max(_SIDE, math.ceil(math.sqrt(_PIXELS_A_TERM * (frames + 5))))
+
+
+def _smooth_terms(columns: Tensor, side: int) -> Tensor:
+    """Return a brightness for every frame, and a quadratic that they share, behind the masks."""
+    places = torch.linspace(-1, 1, side, dtype=torch.float64, device="cpu")
+    down, across = torch.cartesian_prod(places, places).T
+    quadratic = torch.stack([down, across, down**2, down * across, across**2], 1)
+    return torch.cat([columns, columns.sum(-1, keepdim=True) * quadratic], -1)
 
 
 def calm_noise(shots: Tensor, masks: Tensor) -> float:
     """Return the noise of ``(n, H, W)`` shots, from the squares that a smooth scene explains best.
 
-    In each square, the fit has a brightness for every frame, and a quadratic that they all share.
     Only the brighter half of the squares count, as a camera's noise grows with the light. Texture
     that even the calmest have counts as noise too, which does no harm.
     """
     from scipy.special import chdtri
 
-    terms = len(masks) + 5
-    side = max(_SIDE, math.ceil(math.sqrt(_PIXELS_A_TERM * terms)))
+    side = _side_for(len(masks))
     if min(masks.shape[1:]) < side:
         return 0.0
     readings, columns = _squares(shots, masks, side)
-    places = torch.linspace(-1, 1, side, dtype=torch.float64, device="cpu")
-    down, across = torch.cartesian_prod(places, places).T
-    quadratic = torch.stack([down, across, down**2, down * across, across**2], 1)
-    light = columns.sum(-1, keepdim=True)
-    basis = torch.linalg.qr(torch.cat([columns, light * quadratic], -1)).Q
+    basis = torch.linalg.qr(_smooth_terms(columns, side)).Q
     explained = torch.einsum("spk,nsp->nsk", basis, readings)
     misfits = (readings.square().sum(-1) - explained.square().sum(-1)).clamp(min=0)
 
     brightness = readings.abs().mean(-1)
     calm = float(misfits[brightness >= brightness.median()].quantile(_CALM))
-    return math.sqrt(calm / chdtri(side**2 - terms, 1 - _CALM))  # the same quantile of χ²
+    return math.sqrt(calm / chdtri(side**2 - basis.shape[-1], 1 - _CALM))  # the same quantile of χ²
 
 
 def end_exposures(shots: Tensor, masks: Tensor) -> tuple[float, float]:
@@ -89,14 +163,16 @@ def end_exposures(shots: Tensor, masks: Tensor) -> tuple[float, float]:
     return float(exposures[0]), float(exposures[2])
 
 
-def _squares(shots: Tensor, masks: Tensor, side: int) -> tuple[Tensor, Tensor]:
+def _squares(
+    shots: Tensor, masks: Tensor, side: int, most: int = _MOST_SQUARES
+) -> tuple[Tensor, Tensor]:
     """Cut evenly spaced squares out of shots and masks alike, in float64 on the CPU.
 
     Returns:
         ``(shots, squares, side²)`` and ``(squares, side², masks)``.
     """
     count = len(shots) * (shots.shape[1] // side) * (shots.shape[2] // side)
-    step = side * math.ceil(math.sqrt(count / _MOST_SQUARES))
+    step = side * math.ceil(math.sqrt(count / most))
 
     def cut(images: Tensor) -> Tensor:
         squares = images.detach().unfold(1, side, step).unfold(2, side, step)

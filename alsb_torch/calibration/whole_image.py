@@ -24,13 +24,12 @@ class WholeReadings:
     """Readings ``(batch, M)`` whose faults are taken out.
 
     Args:
-        offset: None is to be found, and is 0 unless it is plain to see. In a snapshot it is not
-            sought.
+        offset: None is to be found, and is 0 unless it is plain to see.
     """
 
     def __init__(self, readings: Readings, offset: float | None, backend: Backend) -> None:
         self._readings = readings
-        self._offset = 0.0 if offset is None and is_snapshot(readings) else offset
+        self._offset = offset
         self._backend = backend
 
     def sketch(self) -> Sketch:

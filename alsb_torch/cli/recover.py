@@ -14,6 +14,7 @@ from .parts import batch, console, method_flags, options
 if TYPE_CHECKING:
     from ..solving import Result
 
+_MAP_SUFFIXES = (".npy", ".png", ".tif", ".tiff")
 _SCORE_FORMATS = {"psnr": "PSNR {:.2f} dB", "ssim": "SSIM {:.4f}", "fsim": "FSIM {:.4f}"}
 
 
@@ -30,6 +31,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     batch.add_arguments(parser, default_output="NAME_recovered.png, or recovered/")
     add("--format", choices=("png", "tif", "npy", "cfl", "gif"), help="in a folder; default: png")
     add("--figure", metavar="OUT", help="draw the original, start, result, error, atoms and PSNR")
+    add("--check", action="store_true", help="estimate the PSNR, by a second recovery")
+    add("--error-map", metavar="OUT", help="write the error that --check expects at each pixel")
     add("--json", action="store_true", help="print one JSON object for each image")
     add("--quiet", action="store_true", help="show no progress bar")
     method_flags.add_arguments(parser)
@@ -54,6 +57,7 @@ def run(args: argparse.Namespace) -> int:
     default = "recovered" if files.is_many else f"{inputs[0].stem}_recovered{suffix}"
     outputs = files.outputs(args.output or default, suffix, OUTPUT_SUFFIXES)
     figures = files.outputs(args.figure, ".figure.png", FIGURE_SUFFIXES) if args.figure else {}
+    maps = files.outputs(args.error_map, ".error.npy", _MAP_SUFFIXES) if args.error_map else {}
 
     with recording() as shared:
         if args.format and any(output.suffix != suffix for output in outputs.values()):
@@ -65,14 +69,14 @@ def run(args: argparse.Namespace) -> int:
 
     def recover_file(source: Path) -> None:
         output = outputs[source]
-        figure = [figures[source]] if figures else []
-        if not files.claim(source, [output, *figure], args.skip_existing):
+        extras = [each[source] for each in (figures, maps) if each]
+        if not files.claim(source, [output, *extras], args.skip_existing):
             return
         with recording(console.notes_on(source)) as record:
             record.lines += shared.lines
             data = read(source, given)
             paths = instrument_for(data, {}).paths(output)  # frames show only once it is read
-            if not files.claim(source, paths, args.skip_existing and not figure):
+            if not files.claim(source, paths, args.skip_existing and not extras):
                 return
             with console.progress_bar(source.name, not args.quiet and console.is_watched()) as bar:
                 result = solve(
@@ -81,13 +85,18 @@ def run(args: argparse.Namespace) -> int:
                     method=args.method,
                     device=method.device,
                     callback=bar,
-                    figure=bool(figure),
+                    figure=bool(figures),
+                    check=args.check or bool(maps),
                     backend=args.backend,
                     **method.changes,
                 )
             result.save(output)
             if result.has_figure:
-                result.save_figure(*figure)
+                result.save_figure(figures[source])
+            if maps and result.error is None:
+                warn(f"{maps[source]} is not written, as the readings cannot tell the error")
+            elif maps:
+                result.save_error(maps[source])
             _print(args, source, paths, result, record)
         if result.failures:
             first, *others = result.failures.values()
@@ -101,8 +110,11 @@ def _print(
     args: argparse.Namespace, source: Path, paths: list[Path], result: "Result", notes: Record
 ) -> None:
     """Print an input's scores, time, device and output; or the object of ``docs/command.md``."""
+    estimate = None if result.psnr is None else float(result.psnr.nanmean())
     if not args.json:
         parts = [_SCORE_FORMATS[name].format(score) for name, score in result.scores.items()]
+        if estimate is not None:
+            parts.append(f"estimated PSNR {estimate:.1f} dB")
         parts.append(f"{result.seconds:.2f} s on {result.device} ({result.backend})")
         written = str(paths[0])
         if len(paths) > 1 and paths[0].suffix == paths[-1].suffix:
@@ -123,6 +135,8 @@ def _print(
         "findings": notes.findings,
         "warnings": notes.warnings,
     }
+    if args.check or args.error_map:
+        record["estimated_psnr"] = estimate
     if "frames" in record:
         record["outputs"] = [str(path) for path in paths]
     console.print_json(record)

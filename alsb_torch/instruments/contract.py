@@ -2,25 +2,16 @@
 
 from abc import ABC, abstractmethod
 from pathlib import Path
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 from torch import Tensor
 
 from ..formats.arrays import ArrayFile
-from ..methods import Method
-from ..operators.contract import Operator
+from ..methods import Method, Part
 from ..progress import Progress
 from ..solvers.units import Calibration
 from .acquisition import Acquisition
 from .options import Options
-
-
-class Part(NamedTuple):
-    """What is recovered in one go: a picture, some frames, a slice or a shot."""
-
-    y: Tensor
-    op: Operator
-    calibration: Calibration
 
 
 class Instrument(ABC):
@@ -93,6 +84,10 @@ class Instrument(ABC):
         """Return the final result, given that of all parts, and find how to show it."""
 
     @abstractmethod
+    def peak(self, image: Tensor) -> float:
+        """Return the peak of the final result's PSNR: the distance from black to white."""
+
+    @abstractmethod
     def write(self, output: Path, image: Tensor) -> None:
         """Write the result to :meth:`paths`."""
 
@@ -101,5 +96,5 @@ class Instrument(ABC):
         """Return the result's scores against the true image; none if that is not known."""
 
     @abstractmethod
-    def draw(self, path: Path, image: Tensor) -> None:
-        """Write a figure of the recovery."""
+    def draw(self, path: Path, image: Tensor, error: Tensor | None) -> None:
+        """Write a figure of the recovery, with its estimated error if there is one."""

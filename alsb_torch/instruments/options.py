@@ -127,6 +127,9 @@ class Options:
     phi_layout: str | None = _choice(
         SAMPLING, ("first", "last"), "Phi's axis that counts the masks", inputs=(MATRIX,)
     )
+    phi_offset: float | None = _option(
+        SAMPLING, values.real, "C", "is added to every entry of Phi", (MATRIX,), ("blocks",)
+    )
     order: str | None = _choice(
         SAMPLING,
         ORDERS,
@@ -179,6 +182,9 @@ class Options:
     maps: Path | None = _option(
         LAYOUT, values_file, "FILE", "of the coils; default: ESPIRiT's", (KSPACE,), ("kspace",)
     )
+    find_maps: bool | None = _switch(
+        LAYOUT, "by ESPIRiT, though the file has some", inputs=(KSPACE,), operators=("kspace",)
+    )
     coil_axis: int | str | None = _option(
         LAYOUT, values.axis_or_none, "N", "from 0, or none", (KSPACE,), ("kspace",)
     )
@@ -209,6 +215,9 @@ class Options:
     )
     drift: int | None = _option(
         DETECTOR, values.whole_number, "N", "slow shapes in time to ignore", inputs=(PICTURE,)
+    )
+    keep_clipped: bool | None = _switch(
+        DETECTOR, "take readings at its limits as they are", inputs=(PICTURE, VIDEO)
     )
     keep_brightness: bool | None = _switch(
         DETECTOR, "of the first and the last frame", inputs=(VIDEO,)

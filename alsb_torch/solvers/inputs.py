@@ -13,7 +13,7 @@ from ..operators.contract import Operator, Readings, Size, require_operator
 from ..operators.holography import bind_parts
 from ..runtime import memory
 from ..runtime.precision import no_autocast
-from ..signals.complex import from_parts
+from ..signals.complex import from_parts, to_parts
 from .problem import Problem
 from .repair import bind_run, repair, sound_readings
 from .stages import Stage
@@ -104,27 +104,39 @@ class Inputs:
         """Return a problem for each calibration: there is one for all images, or one for each."""
         parts = self.split(len(calibrations), device)
         problems = []
-        for number, ((sampling, y), units) in enumerate(zip(parts, calibrations, strict=True)):
-            readings = repair(Readings(sampling, without_clipped(y, units)), units)
-            is_uneven = self._is_uneven(units)
-            _check_overshoot(readings, units, has_gaps=is_uneven)
-            readings = normalise(readings, units)
-            if is_uneven:
-                readings = with_weights(readings, self._weights_of(number, units, device))
+        for number, (readings, units) in enumerate(zip(parts, calibrations, strict=True)):
+            readings = self._normalised(readings, units)
+            if self._is_uneven(units):
+                weights = self._sound_weights(units)
+                own_weights = None if weights is None else weights[number, None].to(device)
+                readings = with_weights(readings, own_weights)
             noise_std = units.noise_std / units.data_range
             chosen = choose(backend, readings.y)
             problems.append(Problem.pose(readings, noise_std, chosen, stage=stage))
         return problems
 
-    def _weights_of(self, image: int, units: Calibration, device: torch.device) -> Tensor | None:
-        """Return the weights of those readings of one image that a repair keeps."""
-        if self._weights is None:
-            return None
-        weights = self._weights[image, None].to(device)
-        if units.has_faults:
-            _, numbers = sound_readings(weights, units)
-            weights = weights.index_select(-1, numbers)
-        return weights
+    def prepared(self, units: Calibration) -> tuple[Readings, Tensor]:
+        """Return the sound readings of the whole batch in [0, 1], and the weight of each."""
+        (readings,) = self.split(1, self.readings.y.device)
+        sampling, y = self._normalised(readings, units)
+        y = y.float()
+        weights = self._sound_weights(units)
+        return Readings(sampling, y), torch.ones_like(y) if weights is None else weights.to(y)
+
+    def _normalised(self, readings: Readings, units: Calibration) -> Readings:
+        """Return the readings without their faults, as images in [0, 1] would give them."""
+        sampling, y = repair(Readings(readings.sampling, without_clipped(readings.y, units)), units)
+        peak = checks.finite("y", y.nan_to_num() if self._is_uneven(units) else y)
+        if peak - abs(units.offset) > _MOST_OVERSHOOT * sampling.gain * units.data_range:
+            raise ValueError(f"y reaches {peak:g}, far beyond data_range {units.data_range:g}")
+        return normalise(Readings(sampling, y), units)
+
+    def _sound_weights(self, units: Calibration) -> Tensor | None:
+        """Return the weights of those readings that a repair keeps."""
+        if self._weights is None or not units.has_faults:
+            return self._weights
+        _, numbers = sound_readings(self._weights, units)
+        return self._weights.index_select(-1, numbers)
 
     def restore(self, images: Sequence[Tensor], calibrations: Sequence[Calibration]) -> Tensor:
         """Join the problems' images, and give them the caller's units, dtype, device and shape."""
@@ -134,6 +146,13 @@ class Inputs:
             for part, units in zip(images, calibrations, strict=True)
         ]
         return self._as_given(parts[0] if len(parts) == 1 else torch.cat(parts))
+
+    def as_batch(self, images: Tensor) -> Tensor:
+        """Return the caller's images as the real batch that the sampling takes."""
+        images = images.reshape(-1, *self.size)
+        if not self.readings.sampling.signal.is_complex:
+            return images.real
+        return to_parts(images + 0j)
 
     def _as_given(self, batch: Tensor) -> Tensor:
         """Return a real batch as the caller's images: with y's leading axes, and maybe complex."""
@@ -152,11 +171,3 @@ class Inputs:
             return self._as_given(y.new_zeros(0, *self.size))
         with no_autocast(y.device):
             return memory.with_cpu_fallback(method, y.device, backend)
-
-
-def _check_overshoot(readings: Readings, units: Calibration, *, has_gaps: bool) -> None:
-    """Refuse readings that lie too far beyond their stated range to be worked with."""
-    sampling, y = readings
-    peak = checks.finite("y", y.nan_to_num() if has_gaps else y)
-    if peak - abs(units.offset) > _MOST_OVERSHOOT * sampling.gain * units.data_range:
-        raise ValueError(f"y reaches {peak:g}, far beyond data_range {units.data_range:g}")

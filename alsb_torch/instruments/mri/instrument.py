@@ -10,15 +10,16 @@ from torch import Tensor
 
 from ... import metrics
 from ...formats.arrays import ArrayFile
-from ...methods import Method
+from ...methods import Method, Part
 from ...metrics.magnitude import magnitude_psnr, root_sum_of_squares
 from ...notes import note
 from ...recovery import Level, calibrate
 from ...solvers.units import Calibration
 from ..acquisition import Acquisition
-from ..contract import Instrument, Part
+from ..contract import Instrument
 from ..measurements import is_measurement_file
 from ..options import KSPACE, Options
+from ..pictures.findings import check_model
 from ..pictures.instrument import as_planes
 from ..pictures.sampling import stated_white
 from ..selection import holds_kspace
@@ -70,6 +71,7 @@ class Scanner(Instrument):
         y = own.y if own else self.data.y[np.unravel_index(number, self.shape[:-2])]
         if own and not y.any():
             return None
+        size = self.data.size
         white: Level = stated_white(self.options) or "auto"
         noise_std: Level = "auto"
         if isinstance(self.options.noise_std, float):
@@ -77,11 +79,11 @@ class Scanner(Instrument):
 
         def calibrate_on(device: torch.device, backend: str) -> Part:
             op = own.operator(device) if own else self.data.op
-            size = self.data.size
-            units = self.stated or calibrate(
-                y.to(device), op, size, white, noise_std, backend=backend
-            )
-            return Part(y, op, units)
+            if self.stated is None:
+                units = calibrate(y.to(device), op, size, white, noise_std, backend=backend)
+                return Part(y, op, units)
+            check_model(Acquisition(y, op, size), self.stated, method)
+            return Part(y, op, self.stated)
 
         part = method.in_double(calibrate_on)
         self._calibrations.append(part.calibration)
@@ -115,6 +117,9 @@ class Scanner(Instrument):
         if scan.file.maps is None and scan.file.axes.coils > 1:
             note("inferred: the coil maps are ESPIRiT's, from the middle of k-space (--maps)")
 
+    def peak(self, image: Tensor) -> float:
+        return stated_white(self.options) or float(image.abs().max()) or 1.0
+
     def write(self, output: Path, image: Tensor) -> None:
         barts_axes = None
         if self._scan and self._scan.file.is_bart:
@@ -130,7 +135,7 @@ class Scanner(Instrument):
             rows.append((magnitude_psnr(magnitude, truth), float(ssim)))
         return dict(zip(("psnr", "ssim"), np.mean(rows, 0).tolist(), strict=True)) if rows else {}
 
-    def draw(self, path: Path, image: Tensor) -> None:
+    def draw(self, path: Path, image: Tensor, error: Tensor | None) -> None:
         """Write the figure. The start of a file's slice is its zero-filled magnitude."""
         from ... import plots
 
@@ -139,6 +144,7 @@ class Scanner(Instrument):
         figure = plots.summary(
             magnitude,
             original=truth,
+            estimated_error=None if error is None else as_planes(error),
             start=root_sum_of_squares(self._scan.y)[None] if self._scan else None,
             dictionary=as_planes(self.last.dictionary)[0] if self.last else None,
             white=float((magnitude if truth is None else truth).max()),

@@ -138,7 +138,11 @@ def open_kspace(path: Path, options: Options, open_files: contextlib.ExitStack) 
     _note_layout(axes, origin, options)
 
     mask = None if options.mask is None else _read_mask(options, axes)
-    if options.maps is None:
+    if options.find_maps:
+        if options.maps is not None:
+            raise ValueError("give either --maps or --find-maps")
+        maps = None
+    elif options.maps is None:
         maps = _find_maps(file, axes, limits, beside=name)
     else:
         maps_file = open_files.enter_context(open_operator_file(options.maps, options, note))

@@ -9,14 +9,13 @@ from ...calibration.detector import PLAIN_DETECTOR, Known, Survey, survey
 from ...calibration.exposure import usual_white
 from ...calibration.noise_floor import LEAST_NOISE
 from ...methods import Method, check_single_range
-from ...notes import note, warn
+from ...notes import note
+from ...operators.contract import Readings
 from ...solvers.units import Calibration
+from ...solvers.weights import without_clipped
 from ..acquisition import Acquisition
 from ..options import Options
 from ..single_pixel.run_findings import fault_findings, trust_finding
-
-# More noise than this, in grey levels of 255, more likely means that y does not belong to Φ.
-_IMPLAUSIBLE_NOISE = 35
 
 
 def known_calibration(data: Acquisition, options: Options) -> Known:
@@ -43,7 +42,12 @@ def known_calibration(data: Acquisition, options: Options) -> Known:
         if value is not None:
             fields[name] = None if value == "auto" else value
     is_foreign = data.calibration is None
-    return Known(**fields, seeks_explained=is_foreign, most_noise=data.most_noise)
+    return Known(
+        **fields,
+        keeps_clipped=bool(options.keep_clipped),
+        seeks_explained=is_foreign,
+        most_noise=data.most_noise,
+    )
 
 
 def calibrate(data: Acquisition, known: Known, method: Method) -> Survey:
@@ -55,6 +59,9 @@ def calibrate(data: Acquisition, known: Known, method: Method) -> Survey:
 
     def calibrate_on(device: torch.device, backend: str) -> Survey:
         (readings,) = data.inputs.split(1, device)
+        missing = int(readings.y.isnan().sum())
+        if missing:
+            note(f"dropped: {missing} of the {readings.y.numel()} readings are missing (NaN)")
         found = survey(readings, known, backend, partial(usual_white, data.op))
         for line in fault_findings(found.calibration, known):
             note(line)
@@ -68,11 +75,21 @@ def calibrate(data: Acquisition, known: Known, method: Method) -> Survey:
             note(_range_finding(found.calibration))
         if known.noise_std is None:
             _note_noise(found.calibration, readings.sampling.gain)
-        if known.seeks_explained:
+        if known.seeks_explained and not found.doubt:
             note(trust_finding(found))
         return found
 
     return method.in_double(calibrate_on)
+
+
+def check_model(data: Acquisition, units: Calibration, method: Method) -> None:
+    """Warn if readings whose calibration is stated do not agree with their operator."""
+
+    def check_on(device: torch.device, backend: str) -> None:
+        ((sampling, y),) = data.inputs.split(1, device)
+        survey(Readings(sampling, without_clipped(y, units)), Known.all_of(units), backend)
+
+    method.in_double(check_on)
 
 
 def _offset_finding(found: Survey) -> str:
@@ -115,8 +132,3 @@ def _note_noise(calibration: Calibration, gain: float) -> None:
     else:
         amount = f"about {calibration.noise_std:.2g}, or {grey_levels:.2g} grey levels"
     note(f"inferred: the noise is {amount} (--noise-std)")
-    if grey_levels > _IMPLAUSIBLE_NOISE:
-        warn(
-            "the readings look mostly like noise. Check that they belong to these "
-            "masks, in this order, and that none is missing at the start"
-        )

@@ -10,12 +10,12 @@ from torch import Tensor
 from ...calibration.detector import Known
 from ...formats.arrays import ARRAY_SUFFIXES, ArrayFile
 from ...formats.guards import FileError, describe
-from ...methods import Method
+from ...methods import Method, Part
 from ...notes import note
 from ...progress import Progress
 from ...solvers.units import Calibration
 from ..acquisition import Acquisition
-from ..contract import Instrument, Part
+from ..contract import Instrument
 from ..options import PICTURE, Options
 from ..single_pixel.reading import read_readings
 from . import findings
@@ -110,6 +110,7 @@ class Camera(Instrument):
             self.facts["explained"] = found.explained
         else:
             self.calibration = self.stated
+            findings.check_model(sample, self.stated, method)
             self.known = Known(black=self.stated.black, white=self.stated.white)
             if not self.stated.bounded:
                 self.known = Known()
@@ -148,6 +149,9 @@ class Camera(Instrument):
         if (black, white) != (self.calibration.black, self.calibration.white):
             note(f"a picture of it shows {black:.5g} as black and {white:.5g} as white")
 
+    def peak(self, image: Tensor) -> float:
+        return self.scale.white - self.scale.black
+
     def write(self, output: Path, image: Tensor) -> None:
         picture = Picture(as_planes(image).numpy(), self.scale.white, self.scale.bit_depth)
         write = write_frames if self._is_stack else write_image
@@ -158,7 +162,7 @@ class Camera(Instrument):
             return {}
         return Reference(self.data.truth, self.scale).scores(as_planes(image), method)
 
-    def draw(self, path: Path, image: Tensor) -> None:
+    def draw(self, path: Path, image: Tensor, error: Tensor | None) -> None:
         """Write the figure. Of a colour picture's three dictionaries, it shows the most telling."""
         from ... import plots
 
@@ -175,6 +179,7 @@ class Camera(Instrument):
         figure = plots.summary(
             show(as_planes(image)),
             original=truth,
+            estimated_error=None if error is None else as_planes(error) / self.peak(image),
             start=show(as_planes(last.start.cpu())) if last else None,
             dictionary=as_planes(last.dictionary)[plane] if last else None,
             curve=self._curve,

@@ -2,6 +2,7 @@
 
 import re
 import zlib
+from dataclasses import replace
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
@@ -12,6 +13,7 @@ from PIL.PngImagePlugin import PngInfo
 from ...formats.arrays import Array
 from ...formats.atomic import atomic_write, remove, together
 from ...formats.guards import FileError, Note, decoding
+from ...notes import note
 from ...runtime.packages import is_installed
 from .images import FLOAT_DEPTH, Picture
 
@@ -145,6 +147,21 @@ def write_frames(path: Path, frames: Picture, note: Note, black: float = 0.0) ->
             picture = Picture(pixels[None], frames.data_range, frames.bit_depth)
             write_image(target, picture, note, black=black, frame=number)
         _remove_other_frames(path, targets, note)
+
+
+def write_error(path: Path, error: Array) -> None:
+    """Write ``(..., H, W)`` errors, of which NaN is black. Only ``.npy`` keeps the leading axes."""
+    if path.suffix.lower() == ".npy":
+        with atomic_write(path) as file:
+            np.save(file, error)
+        return
+    planes = np.nan_to_num(error).reshape(-1, *error.shape[-2:])
+    picture = Picture(planes, float(planes.max()) or 1.0, FLOAT_DEPTH)
+    if _FORMATS.get(path.suffix.lower()) is not _TIFF:
+        picture = replace(picture, bit_depth=8)
+        note(f"{path.name} shows an error of {picture.data_range:.3g} as white")
+    write = write_image if len(planes) in (1, 3) else write_frames
+    write(path, picture, note)
 
 
 def _remove_other_frames(path: Path, own: list[Path], note: Note) -> None:

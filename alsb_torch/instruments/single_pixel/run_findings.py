@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator, Sequence
 
 from ...calibration.detector import Known, Survey
-from ...calibration.runs.evidence import LEAST_EXPLAINED
 from ...solvers.units import Calibration
 
 _MOST_LISTED = 12  # stretches of readings in one line
@@ -24,6 +23,9 @@ def fault_findings(found: Calibration, known: Known) -> Iterator[str]:
             f"inferred: {subject} dark, saturated or wild, and left out; counted from 0: "
             f"{_describe_numbers(found.left_out)} (--leave-out)"
         )
+    for limit in (found.floor, found.ceiling):
+        if limit is not None and not known.keeps_clipped:
+            yield f"inferred: readings of {limit:.6g} are clipped, and left out (--keep-clipped)"
     if known.drift is None and found.drift:
         yield f"inferred: the lamp or the baseline drifts, which is ignored (--drift {found.drift})"
     if found.lamp:
@@ -61,12 +63,5 @@ def trust_finding(found: Survey) -> str:
             "undecided: held-out readings cannot tell whether the picture is right, as these "
             "readings do not predict each other; judge it by eye"
         )
-    share = f"the picture explains {100 * found.explained:.0f} % of held-out readings' variation"
-    if found.explained >= LEAST_EXPLAINED:
-        return f"checked: {share}"
-    return (
-        f"warning: {share}, so it is probably wrong. The likely causes, in order: these are other "
-        "masks than were shown, or in another order; readings are missing within the run, or the "
-        "lag is long (--lag); another column holds the signal (--column); the masks are folded "
-        "wrongly (--block-shape, --phi-layout); the scene is blank, or noise drowns it"
-    )
+    share = f"{100 * found.explained:.0f} %"
+    return f"checked: the picture explains {share} of held-out readings' variation"

@@ -8,14 +8,13 @@ from torch import Tensor
 
 from ...calibration.snapshot import end_exposures
 from ...formats.arrays import ARRAY_SUFFIXES, ArrayFile
-from ...methods import Method
+from ...methods import Method, Part
 from ...metrics.clips import clip_scores
 from ...notes import note, warn
 from ...operators.snapshot import SnapshotCS
 from ...presets import has_grey_masks
 from ...solvers.units import Calibration
 from ..acquisition import Acquisition
-from ..contract import Part
 from ..options import VIDEO, Options
 from ..pictures.images import IMAGE_SUFFIXES, Picture
 from ..pictures.instrument import PIXELS_AT_A_TIME, Camera, as_planes
@@ -77,9 +76,7 @@ class SnapshotCamera(Camera):
         if is_real_camera and has_grey_masks(self._op) and not self.options.keep_brightness:
             self._allow_for_exposure(sample)
         known = self.known
-        self.known = replace(
-            known, offset=known.offset or 0.0, sign=known.sign or 1, seeks_explained=False
-        )
+        self.known = replace(known, sign=known.sign or 1, seeks_explained=False)
         self._calibrate(replace(self.data, y=sample, op=self._op), method)
         if self._is_uneven and known.noise_std is None:
             noise_std = _NOISE_OF_INEXACT_MASKS * self.calibration.noise_std

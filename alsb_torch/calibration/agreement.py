@@ -1,0 +1,161 @@
+"""The check of the model: do the readings agree with the operator, beyond their noise?
+
+Readings that belong to their operator predict each other, since they show one picture. Masks are
+tested so directly, each reading held out in turn. An operator that has no matrix shows the same
+more cheaply, in the spectrum of ``Aᵀy``. Some mistakes still predict well, and show only beside the
+other reading of the data: those are tested where they are known.
+
+Each function returns a warning with the likely cause and its remedy, or None.
+"""
+
+import torch
+from torch import Tensor
+
+from ..operators.contract import Readings
+from ..operators.noise import white_noise
+from ..runtime.precision import to_double
+from ..solvers.units import flat_response
+from .rings import RINGS, in_rings, ring_energies
+from .runs.evidence import LEAST_EXPLAINED
+from .sketch import LEAST_RESPONSE, root_mean_square
+from .snapshot import Unmasked
+
+_COMPLETE = 0.9  # the density of readings from which a ring of frequencies counts as measured
+_BAND = 0.1  # the share of the frequencies in the band that is tested
+_USUAL_RISE = 7  # a picture's lowest such band has so much more power than the rest, at least
+_SHORTFALL = 10  # times: a band that rises so much less than expected shows no picture
+_EVIDENCE = 2  # standard errors that this least rise must have, for its absence to count
+
+# Coil maps are wrong if the best image misses the readings by more than their noise, and by more
+# than this share of them. ESPIRiT's own maps miss by 2 to 3 %.
+_MOST_MISFIT = 0.05
+_MOST_UNMASKED = 0.25  # of a shot's light; the inexact masks of a real camera leave a twentieth
+
+
+def doubt_of_prediction(explained: float) -> str | None:
+    """Judge the share of their variation that readings through masks explain of each other."""
+    if explained >= LEAST_EXPLAINED:
+        return None
+    return (
+        f"the picture explains {100 * explained:.0f} % of held-out readings' variation, so it is "
+        "probably wrong. The likely causes, in order: these are other masks than were shown, such "
+        "as from another seed, or in another order; readings are missing within the run, or the "
+        "lag is long (--lag); another column holds the signal (--column); the masks are folded "
+        "wrongly (--block-shape, --phi-layout); the scene is blank, or noise drowns it"
+    )
+
+
+def doubt_of_spectrum(readings: Readings, offset: float) -> str | None:
+    """Judge whether the power of ``Aᵀy`` falls with the frequency, as that of a picture does.
+
+    Where A measures a share d of a ring, ``Aᵀy`` has d times the picture's power there, on a floor
+    that is the same in all rings. Under another operator than the true one, only the floor is left.
+    The band that is tested is the lowest that A does not measure completely.
+    """
+    sampling, y = readings
+    y = to_double(y[len(y) // 2, None]) - offset
+    rest = y - _flat_fit(readings, y)
+    scale = root_mean_square(rest)
+    if scale <= LEAST_RESPONSE * root_mean_square(y):  # a flat picture
+        return None
+    like = y.new_empty(0, dtype=torch.float32).to(readings.y.device)
+    white = white_noise((sampling.channels, *sampling.size), like)
+    powers = ring_energies(sampling.spread((rest / scale).to(like)) / sampling.gain)
+    responses = ring_energies(sampling.spread(sampling.measure(white)) / sampling.gain**2)
+    whites = ring_energies(white)
+    counts = in_rings(torch.ones(sampling.size, dtype=torch.float64, device="cpu"))
+
+    def power(rings: slice) -> float:
+        return float(powers[rings].sum() / responses[rings].sum())
+
+    def density(rings: slice) -> float:
+        return float(responses[rings].sum() / whites[rings].sum())
+
+    complete = int((responses >= _COMPLETE * whites).cumprod(0).sum())
+    first = complete + 1 if counts[:complete].sum() > 1 else 0  # one ring may be half complete
+    end = first + 1 + int((counts[first:].cumsum(0) < _BAND * counts.sum()).sum())
+    band = slice(first, end)
+    beyond = slice(end, RINGS)
+
+    inner, outer = slice(0, RINGS // 3), slice(2 * RINGS // 3, RINGS)
+    if sampling.signal.family == "kspace":
+        is_reversed = power(outer) > 2 * power(inner) and counts[inner].sum() > RINGS
+        return _NOT_CENTRED if is_reversed else None
+    if not density(beyond) > density(band) / 2:  # the floor does not show
+        return None
+    rise = power(slice(complete - 1, complete)) / power(beyond) - 1 if first else _USUAL_RISE
+    least_rise = min(density(band), 1) * rise / _SHORTFALL
+    standard_error = float(2 / counts[band].sum()) ** 0.5
+    if least_rise > _EVIDENCE * standard_error and power(band) / power(beyond) - 1 < least_rise:
+        return _NO_PICTURE
+    return None
+
+
+_NOT_CENTRED = (
+    "this k-space has more power at its rim than in its middle, so it is probably not centred, and "
+    "the picture is wrong. Shift k-space and its mask with torch.fft.fftshift, or give --centre"
+)
+_NO_PICTURE = (
+    "through this operator the readings look like noise, so the picture is probably wrong. The "
+    "likely causes, in order: another seed, subrate or ordering made them (--seed, --subrate, "
+    "--ordering); some are missing at the start (--lag); the scene is blank, or noise drowns it"
+)
+
+
+def _flat_fit(readings: Readings, y: Tensor) -> Tensor:
+    """Return the readings of the flat image that fits y best."""
+    flat = flat_response(readings.sampling, y)
+    return flat * (y * flat).sum() / flat.square().sum().clamp(min=torch.finfo(y.dtype).tiny)
+
+
+def doubt_of_maps(readings: Readings, misfit: float, noise_std: float) -> str | None:
+    """Judge the root mean square by which the least-squares image misses several coils."""
+    share = misfit / (root_mean_square(to_double(readings.y)) or 1.0)
+    if misfit <= noise_std or share <= _MOST_MISFIT:
+        return None
+    return (
+        f"no image fits these coils through their maps: the best one misses {share:.0%} of the "
+        "signal, so the picture is probably wrong. Maps that were given may be conjugated, "
+        "transposed, shifted or in another order of coils; --find-maps, or KSpaceCS.from_kspace, "
+        "takes them from the data. If they are from the data, the object is wider than the field "
+        "of view and folds, which one set of maps cannot hold, or these are slices and not coils; "
+        "--coil-axis none recovers each on its own"
+    )
+
+
+def doubt_of_zero(shift: float, masks: Tensor) -> str | None:
+    """Judge the constant that the masks would need in every entry, to fit all blocks alike."""
+    if abs(shift) <= float(masks.float().std()) / 2:
+        return None
+    low, high = (float(value) for value in masks.aminmax())
+    cause = "Phi's zero is not the masks' zero"
+    if ((masks == low) | (masks == high)).all():
+        causes = {
+            -low: "the masks were 0 and 1, and not ±1",
+            -(low + high) / 2: "the masks were ±1, or the readings are differences",
+            -high: "the masks were inverted, with 0 and 1 exchanged",
+        }
+        shift = min(causes, key=lambda each: abs(each - shift) if each else torch.inf)
+        cause = causes[shift]
+    return (
+        f"the blocks' brightness does not fit these masks, so the picture is probably wrong: it "
+        f"seems that {cause}. Add {shift:.3g} to Phi (--phi-offset {shift:.3g})"
+    )
+
+
+def doubt_of_shot(found: Unmasked, offset: float) -> str | None:
+    """Judge what a snapshot holds that its masks do not modulate, if this offset is taken out."""
+    if found.lacks_a_mask:
+        return (
+            "the shot holds a frame whose mask is not among these, so the clip is probably wrong: "
+            "the masks are one short, or a step early or late. Give the right ones (--mask)"
+        )
+    if abs(found.share) > _MOST_UNMASKED:
+        return (
+            "much of the shot's light does not follow these masks, so the clip is probably wrong. "
+            "They may be another camera's, or transposed, shifted, inverted, or ±1 in place of 0 "
+            "and 1. Give the right ones (--mask)"
+        )
+    if abs(found.dark_level - offset) > abs(found.dark_level) / 2 > 0:
+        return f"the shot's dark level spoils the clip; give --offset {found.dark_level:.4g}"
+    return None
