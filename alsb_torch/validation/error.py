@@ -32,6 +32,7 @@ from .scoring import choose_held
 # the first, and is fitted to photographs from 10 to 50 %.
 _GAIN_POWER = 0.8
 _LEAST_EXCESS = 0.05  # of the misses is taken to be error, however much of them noise could explain
+_TRUSTED_DIFFERENCE = 0.65  # of that of the two recoveries; the rest may be their choice of atoms
 _NEIGHBOUR = 0.14  # the weight of a ring in the v of the next one, which fills those that show none
 
 # The held-out readings cannot tell if more than this share of what is not measured lies at
@@ -148,21 +149,38 @@ class _HeldOutTest:
         misses = (self._y - sampling.measure(seconds)) * self._weights * self._is_held
         spread_misses = sampling.spread(misses)
         maps = error_maps(images, seconds, spread_misses).unflatten(0, (len(misses), -1))
+        differences = (images - seconds).square().unflatten(0, (len(misses), -1)).mean((1, 2, 3))
         errors = [
-            self._mean_squared_error(number, misses[number], residuals[number])
-            for number in range(len(misses))
+            max(self._mean_squared_error(number, misses[number], residuals[number]), least)
+            for number, least in enumerate((differences * self._error_per_difference).tolist())
         ]
         scales = maps.new_tensor(errors) / maps.mean((1, 2, 3))
         return (maps * scales[:, None, None, None]).flatten(0, 1)
+
+    @cached_property
+    def _subrate_and_gain(self) -> tuple[float, float]:
+        """δ with all readings, and the factor on v that the held-out ones bring."""
+        kept_open = float(self._probe_spectrum.sum())
+        kept_subrate = 1 - kept_open
+        subrate = min(kept_subrate / (1 - self._held_share), 1.0)
+        return subrate, ((1 - subrate) / kept_open * kept_subrate / subrate) ** _GAIN_POWER
+
+    @property
+    def _error_per_difference(self) -> float:
+        """The least error of the first recovery, over its squared difference from the second.
+
+        That difference is about the error that the held-out readings remove. It shows even errors
+        that no reading sees, as of a scene that moves along with a sliding mask.
+        """
+        subrate, gain = self._subrate_and_gain
+        remaining = gain * (1 - subrate) / float(self._probe_spectrum.sum())
+        return _TRUSTED_DIFFERENCE * remaining / (1 - remaining)
 
     def _mean_squared_error(self, number: int, misses: Tensor, residuals: Tensor) -> float:
         """Return that of one image, from its misses and the first recovery's own residuals."""
         sampling = self._sampling
         weights = self._weights[number]
-        kept_open = float(self._probe_spectrum.sum())
-        kept_subrate = 1 - kept_open
-        subrate = min(kept_subrate / (1 - self._held_share), 1.0)
-        gain = ((1 - subrate) / kept_open * kept_subrate / subrate) ** _GAIN_POWER
+        subrate, gain = self._subrate_and_gain
         missed = self._variance(misses[None])
 
         if sampling.signal.family == "kspace":
@@ -174,11 +192,9 @@ class _HeldOutTest:
         from_noise = 0.0
         if noise:
             from_noise = self._variance(self._noise_std * self._signs * (self._held_weights > 0))
-        variance = max(missed - from_noise, _LEAST_EXCESS * missed)
+        variance = gain * max(missed - from_noise, _LEAST_EXCESS * missed)
         if not variance:
             return 0.0
-        # More readings lower only the part of v that is not from the noise.
-        variance *= gain ** (variance / (variance + noise))
         # A Wiener filter keeps v s² / (v + s²) of the noise, and that is also s² less its residual.
         # The first goes by few readings and the second by the solver's tuning, so both count.
         residual = float((residuals * weights)[weights > 0].square().mean()) / sampling.gain**2
