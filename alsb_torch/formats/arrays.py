@@ -41,11 +41,12 @@ class ArrayFile:
     note: Note
 
     def load(
-        self, name: str, check: ShapeCheck, complex_too: bool = False, nan_as_zero: bool = False
+        self, name: str, check: ShapeCheck, complex_too: bool = False, missing_too: bool = False
     ) -> Array:
-        """Return a variable as a contiguous array of finite floats, if ``check`` accepts its shape.
+        """Return a variable as a contiguous array of floats, if ``check`` accepts its shape.
 
-        Complex values are refused, unless ``complex_too``. So is NaN, unless ``nan_as_zero``.
+        Complex values are refused, unless ``complex_too``, and infinity always is. NaN marks a
+        missing value if ``missing_too`` and any other is there; otherwise it is refused.
         """
         variable = self.variables[name]
         label = f"variable {name!r}" if name else "the array"
@@ -59,14 +60,13 @@ class ArrayFile:
                 raise ValueError(f"{label} holds {array.dtype}, not real numbers")
             with np.errstate(over="ignore", invalid="ignore"):  # what overflows is refused below
                 array = np.require(array, _float_type(array.dtype), ["C", "W"])
-            if nan_as_zero:
-                array = np.where(np.isnan(array), 0, array)
-            is_finite = np.isfinite(array)
-            if not is_finite.all():
-                first = np.unravel_index(is_finite.argmin(), array.shape)
-                raise ValueError(
-                    f"{label} holds NaN or infinity, first at {tuple(map(int, first))}"
-                )
+            is_refused = np.isinf(array) if missing_too else ~np.isfinite(array)
+            if is_refused.any():
+                first = np.unravel_index(is_refused.argmax(), array.shape)
+                fault = "infinity" if missing_too else "NaN or infinity"
+                raise ValueError(f"{label} holds {fault}, first at {tuple(map(int, first))}")
+            if missing_too and np.isnan(array).all():
+                raise ValueError(f"{label} holds NaN only, so every reading is missing")
             return array
 
     def only(self, what: str) -> str:

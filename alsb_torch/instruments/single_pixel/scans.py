@@ -32,8 +32,11 @@ def find_scan(file: ArrayFile, options: Options) -> Acquisition | None:
     is_taken = mask != 0
     if is_taken.all() or not is_taken.any() or np.ptp(mask[is_taken]) > 0:
         return None
-    y = as_planes(file.load(y_name, options.limits.samples, nan_as_zero=True), mask.shape)
-    if y is None or y[:, ~is_taken].any() or not y.any():
+    y = as_planes(file.load(y_name, options.limits.samples, missing_too=True), mask.shape)
+    if y is None:
+        return None
+    has_signal = np.nan_to_num(y).any(0)
+    if has_signal[~is_taken].any() or not has_signal.any():
         return None
     options.limits.image(mask.shape)
     file.note(
@@ -51,14 +54,14 @@ def infer_scan(file: ArrayFile, options: Options) -> Acquisition:
     """
     names = None if options.mask is not None else select_scan(file, options)
     y_name = select_y(file, options) if names is None else names[0]
-    y = file.load(y_name, options.limits.samples, nan_as_zero=True)
+    y = file.load(y_name, options.limits.samples, missing_too=True)
     if options.mask is not None:
         mask = read_mask(options, file.note)
     elif names is not None:
         mask = file.load(names[1], options.limits.image)
     elif y.ndim == 2 and min(y.shape) > 1:
         options.limits.image(y.shape)
-        mask = y != 0
+        mask = np.nan_to_num(y) != 0
         file.note(f"inferred: the {mask.mean():.0%} of y that are not zero were measured (--mask)")
     else:
         raise ValueError(f"y ({describe(y.shape)}) is not one picture; give its --mask FILE")
@@ -80,12 +83,18 @@ def infer_scan(file: ArrayFile, options: Options) -> Acquisition:
 
 
 def _acquisition(y: Array, is_taken: Array, *, options: Options, note: Note) -> Acquisition:
-    """Return the acquisition of ``(n, H, W)`` colours or frames, without their hot pixels."""
+    """Return the acquisition of ``(n, H, W)`` colours or frames, without their hot pixels.
+
+    NaN stays at the pixels that were taken, where it marks a missing reading.
+    """
     if options.size not in (None, is_taken.shape):
         raise ValueError(f"the mask is {describe(is_taken.shape)}; leave out --size")
     has_frames = holds_frames(len(y), options, note)
+    is_missing = np.isnan(y) & is_taken
+    y = np.nan_to_num(y)
     if not options.keep_hot_pixels:
         y, is_taken = _without_hot_pixels(y, is_taken, note)
+    y[is_missing & is_taken] = np.nan
     op = PixelCS(torch.from_numpy(is_taken))
     return Acquisition(torch.from_numpy(y), op, op.size, has_frames=has_frames)
 

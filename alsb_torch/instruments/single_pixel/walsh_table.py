@@ -32,7 +32,7 @@ def may_be_walsh_table(shape: Shape, options: Options) -> bool:
 
 def infer_from_table(file: ArrayFile, y_name: str, options: Options) -> Acquisition:
     """Return the acquisition of the measured cells of a table."""
-    table = file.load(y_name, options.limits.image, nan_as_zero=True)
+    table = np.nan_to_num(file.load(y_name, options.limits.image, missing_too=True))
     height, width = table.shape
     lists = table.T if height > width else table
     if options.size is None and height != width and resemblance(lists) > ALIKE:
