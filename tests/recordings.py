@@ -22,22 +22,31 @@ def hadamard_readings(x, ordering, subrate=1.0):
     return y.numpy() * np.sqrt(np.prod(size))
 
 
-def count_pairs(light, total, photons, flicker, seed=0):
+def count_pairs(light, total, photons, flicker, seed=0, efficiency=1):
     """Return ``(M, 2)`` photon counts through masks and their complements, under an unsteady lamp.
 
-    ``light`` of the ``total`` passes each mask. A pair has so many ``photons`` on average.
+    ``light`` of the ``total`` passes each mask. A pair has so many ``photons`` on average,
+    times its ``efficiency``.
     """
     random = np.random.RandomState(seed)
     lamp = 1 + flicker * random.standard_normal((len(light), 1))
     shares = np.stack([light, total - light], 1).clip(0) / total
-    return random.poisson(photons * lamp * shares + 20).astype(float)
+    return random.poisson(photons * efficiency * lamp * shares + 20).astype(float)
 
 
-def hadamard_counts(x, ordering, subrate=1.0, photons=1e6, flicker=0.05, seed=0):
-    """Return ``(M, 2)`` photon counts of Hadamard patterns and of their complements."""
+def hadamard_counts(x, ordering, subrate=1.0, photons=1e6, flicker=0.05, seed=0, loss=0):
+    """Return ``(M, 2)`` photon counts of Hadamard patterns and of their complements.
+
+    The finest patterns lose the share ``loss`` of their light.
+    """
     total = float(x.sum())
     light = (hadamard_readings(x, ordering, subrate) + total) / 2
-    return count_pairs(light, total, photons=photons, flicker=flicker, seed=seed)
+    efficiency = 1
+    if loss:
+        patterns = alsb.HadamardCS(x.shape, subrate, ordering).patterns().numpy()
+        edges = sum((np.diff(patterns, axis=axis) != 0).mean((1, 2)) for axis in (1, 2))
+        efficiency = 1 - loss * (1 - np.exp(-8 * edges[:, None]))
+    return count_pairs(light, total, photons, flicker, seed=seed, efficiency=efficiency)
 
 
 def low_frequencies(radius):

@@ -1,6 +1,7 @@
 """Which way of reading a file gives a natural picture: its blocks' shape, and their order."""
 
 import math
+from collections.abc import Iterable
 
 import torch
 from torch import Tensor
@@ -14,9 +15,9 @@ from .sketch import sketch
 
 _BLOCKS = 1024  # that are enough to judge by
 _UNKNOWN = 1e3  # the variance of a brightness or an offset, next to a pixel's
-# The model is tried with white noise of these levels added, or fine texture would favour the
+# The model is tried with white noise of these variances added, or fine texture would favour the
 # roughest shape.
-_WHITE_LEVELS = (0.015, 0.05, 0.15)
+_WHITE_VARIANCES = (0.015**2, 0.05**2, 0.15**2)
 
 
 def surprise(y: Tensor, masks: Tensor) -> float:
@@ -38,13 +39,22 @@ def surprise(y: Tensor, masks: Tensor) -> float:
     covariance += _UNKNOWN * free @ free.T
 
     values, vectors = torch.linalg.eigh(covariance)
-    squares = (y @ vectors).square()
+    return independent_surprise(y @ vectors, values.clamp(min=0), _WHITE_VARIANCES)
+
+
+def independent_surprise(y: Tensor, variances: Tensor, noises: Iterable[float]) -> float:
+    """Return the negative log-likelihood of uncorrelated ``(series, M)``, in nats a reading.
+
+    Their variances are ``variances + noise``, with the likeliest of the ``noises``, times each
+    series' own contrast.
+    """
+    squares = y.square()
     scores = []
-    for level in _WHITE_LEVELS:
-        variances = values.clamp(min=0) + level**2
-        contrasts = (squares / variances).mean(1)
+    for noise in noises:
+        totals = variances + noise
+        contrasts = (squares / totals).mean(1)
         contrasts = contrasts + 1e-6 * contrasts.mean() + torch.finfo(contrasts.dtype).tiny
-        scores.append((contrasts.log().mean() + variances.log().mean()) / 2)
+        scores.append((contrasts.log().mean() + totals.log().mean()) / 2)
     return float(min(scores))
 
 

@@ -52,6 +52,47 @@ def test_counts_are_pairs_however_the_lamp_flickers(read, x, ordering, subrate, 
     assert np.corrcoef(data.y[0, 1:], hadamard_readings(x, ordering, subrate)[1:])[0, 1] > 0.9
 
 
+@pytest.mark.parametrize("loss", [0.2, 0.7])
+@pytest.mark.parametrize(
+    ("ordering", "subrate", "lay_out"),
+    [
+        ("natural", 1, np.ravel),
+        ("walsh", 1, lambda pairs: pairs.T.ravel()),
+        ("zigzag", 0.25, np.ravel),
+        ("cake", 0.5, np.asarray),
+    ],
+)
+def test_light_that_fine_patterns_lose_is_divided_out(read, ordering, subrate, lay_out, loss):
+    counts = hadamard_counts(X, ordering, subrate, photons=1e8, flicker=0, loss=loss)
+    data, notes = read(lay_out(counts), ordering=ordering, **HADAMARD)
+    assert not data.has_frames and "warning" not in notes
+    y = data.y[0].numpy()
+    truth = hadamard_readings(X, ordering, subrate)
+    errors = y - truth * y[0] / truth[0]
+    assert errors.std() < 1.2e4  # photon noise
+    if subrate == 1:  # then most patterns are fine ones, and lose the same
+        assert 0.8 * errors.std() < data.most_noise < 4 * errors.std()
+
+
+@pytest.mark.parametrize("ordering", ["natural", "zigzag"])
+def test_frames_that_lose_light_are_no_pairs(read, ordering):
+    counts = [hadamard_counts(x, ordering, flicker=0, loss=0.5)[:, 0] for x in (X, X[::-1].copy())]
+    data, notes = read(np.ravel(counts), ordering=ordering, **HADAMARD)
+    assert data.has_frames and "complement" not in notes
+
+
+def test_the_steps_of_a_slow_detector_are_no_pairs(read):
+    levels = np.repeat(5 + (-1) ** np.arange(32) * (1 + randn(32).numpy() / 4), 33)[:1024]
+    levels[0:2] = 5
+    assert "complement" not in read(levels, ordering="walsh", **HADAMARD)[1]
+
+
+def test_pairs_need_not_begin_with_the_pattern_that_is_all_on(read):
+    counts = hadamard_counts(X, "cake", flicker=0.01)
+    counts[0] = np.nan
+    assert "--pairs alternating" in read(counts.ravel(), ordering="cake", **HADAMARD)[1]
+
+
 @given(scenes, st.sampled_from(ORDERINGS), st.sampled_from([0.5, 1.0]), st.floats(0, 1000))
 def test_a_plain_run_shows_its_ordering_and_nothing_else(read, x, ordering, subrate, offset):
     y = hadamard_readings(x, ordering, subrate) + offset

@@ -1,40 +1,42 @@
 """Differential readings: y⁺ through each mask, and y⁻ through its complement.
 
-Every pixel is lit in exactly one of the two, so the picture is all in y⁺ − y⁻, and none of it in
-y⁺ + y⁻. Each way to part y in two is put to that test. Under a steady lamp the sums then scatter
-only by the noise, which they bound. A lamp that flickers moves y⁺ and y⁻ together: the sums then
-measure the lamp, and it takes a model of pictures to see that they hold none.
+Every pixel is lit in exactly one of the two, so the picture is all in y⁺ − y⁻. The sum y⁺ + y⁻
+holds only noise and the light that was there, which changes if the lamp flickers or if fine
+patterns lose some. The Gaussian model of pictures judges each way to part y in two.
 """
 
 import math
-from collections.abc import Callable
-from functools import partial
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from ...calibration.order import surprise
+from ...calibration.covariances import model_of
+from ...calibration.order import independent_surprise, surprise
 from ...formats.arrays import Array
-from ...formats.guards import Note, describe
+from ...formats.guards import Note, describe, ignore
+from ...names import ORDERINGS
+from ...solvers.repair import SHORTEST_RUN
+from ..operators import make_hadamard_operator
 from ..options import Options
 from .axes import PhiAxes, Shape, list_phi_axes
+from .missing import centred, fill_missing
 
-# With masks, y⁺ and y⁻ are opposed if the correlation of their signs is so many standard errors
-# below zero. Blocks share their masks, so that error is too small for many, and a bound is needed.
-_STANDARD_ERRORS = 4
-_OPPOSED_CORRELATION = -0.2
+_STANDARD_ERRORS = 4  # by which a sign of pairs must exceed chance
+_OPPOSED_CORRELATION = -0.2  # at most; blocks share their masks, so many understate that error
 _EXPLAINED_NATS = 0.1  # a reading, by which a picture makes readings likelier than chance does
 _BLANK_SHARE = 0.4  # of what the differences show; sums that show less hold no picture
-# With Hadamard patterns, a picture shows in so many of the strongest readings.
-_STRONGEST_PAIRS = 8
-_ORDINARY = 7  # median deviations, or 4.7 σ, within which blank sums lie
-_OUTSTANDING = 9  # of those deviations, which the largest difference of a picture exceeds
-_FEWEST_PAIRS = 32  # that can show a picture under a flickering lamp
-# The lamp flickers if the sums scatter so many times as much as the differences typically do.
-# Noise alone makes them scatter equally.
-_FLICKER = 1.2
-_LAMP_RANGE = 2  # times its mean, either way; a pair beyond that is a fault, and is not scaled more
+_STRONGEST_PAIRS = 8  # in which Hadamard patterns show a picture, if at all
+_OUTSTANDING = 9  # of the sums' median deviations, or 6 σ, which its largest difference exceeds
+_DARK_ENOUGH = 0.3  # the least product of two ratios, each 1 or more under a steady light
+# Variances of the noise, over the median Hadamard pattern's. With the last, no ordering matters.
+_NOISES = (0.03, 0.3, 3, 30, 300, 3e3, 1e9)
+# The light varies if the sums' deviation is so many times the differences' median deviation.
+# Noise alone gives up to 1.5.
+_UNSTEADY = 1.6
+_LEAST_LIGHT = 0.25  # of the mean; a darker pair is a fault, and is not scaled more
 
 
 class Merged(NamedTuple):
@@ -73,14 +75,16 @@ class _Split(NamedTuple):
 
 def merge_mask_pairs(y: Array, phi: Array, options: Options, note: Note) -> Merged | None:
     """Return one reading for each mask of Φ if y holds pairs, or is said to; or else None."""
+    has_signed_masks = bool(phi.min() < 0)
     for phi_axes in list_phi_axes(phi.shape):
         splits = _list_splits(y, phi_axes.mask_count)
         splits = [split for split in splits if options.pairs in (None, split.pairing)]
         splits.sort(key=_sign_correlation)
-        has_blank_sums = partial(_masks_explain_differences, phi, phi_axes, options)
-        split = _choose(splits, _are_opposed, has_blank_sums, options=options, note=note)
-        if split is not None:
-            return _merge(split, has_signed_masks=bool(phi.min() < 0))
+        if splits and (options.demands_pairs or _are_opposed(splits[0])):
+            return _merge(splits[0], has_signed_masks, options=options, note=note)
+        for split in splits:
+            if _masks_explain_differences(phi, phi_axes, options, split):
+                return _merge(split, has_signed_masks, options=options, note=note)
     if options.demands_pairs:
         raise ValueError(
             f"y ({describe(y.shape)}) does not hold two readings for each mask of Phi "
@@ -104,11 +108,76 @@ def merge_hadamard_pairs(
         return None
     pairing = "halves" if two_detectors else options.pairs
     splits = [split for split in _splits_along(y, 1, count) if pairing in (None, split.pairing)]
-    if 2 * count <= math.prod(options.required_size()) and pairing is None:
-        # These could be single readings of a scene in one half of the frame, which are opposed too.
-        splits = [split for split in splits if _has_steady_sums(split) or _flickers(split)]
-    split = _choose(splits, _has_steady_sums, _has_ordinary_sums, options=options, note=note)
-    return None if split is None else _merge(split, has_signed_masks=True)
+    split = next(iter(splits), None) if options.demands_pairs else _likeliest(y, splits, options)
+    if split is None:
+        return None
+    return _merge(split, has_signed_masks=True, options=options, note=note)
+
+
+def _likeliest(y: Array, splits: list[_Split], options: Options) -> _Split | None:
+    """Return the split under which Hadamard readings are likeliest, or None if y is likelier whole.
+
+    The sums are modelled as the differences are, since lost light too sets coarse patterns apart.
+    The model therefore cannot tell pairs from two frames, so only splits that look like pairs
+    compete.
+    """
+    splits = [split for split in splits if _begins_on_and_off(split) or _has_blank_sums(split)]
+    if not splits:
+        return None
+    orderings = ORDERINGS if options.ordering is None else [options.ordering]
+    spectra = [_pattern_variances(replace(options, ordering=name)) for name in orderings]
+
+    def surprise_of(series: Array) -> float:
+        """Return that of the mean series, in its best ordering. The patterns may repeat."""
+        detail = torch.from_numpy(centred(series).mean(0, keepdims=True))
+        places = torch.arange(detail.shape[1]) % len(spectra[0])
+        return min(independent_surprise(detail, each[places], _NOISES) for each in spectra)
+
+    scores = []
+    for split in splits:
+        # Over √2, differences and sums are a rotation of y, so that their likelihoods compare.
+        plus = fill_missing(split.plus) / 2**0.5
+        minus = fill_missing(split.minus) / 2**0.5
+        scores.append((surprise_of(plus - minus) + surprise_of(plus + minus)) / 2)
+    nats_gained = (surprise_of(y) - min(scores)) * y.shape[1]
+    return splits[np.argmin(scores)] if nats_gained > _STANDARD_ERRORS**2 / 2 else None
+
+
+def _begins_on_and_off(split: _Split) -> bool:
+    """Tell whether the first Hadamard pair is the pattern that is all on, and its dark complement.
+
+    They lie far out on either side of the median, however the light varies. Where fine patterns
+    lose light, the dark one lies nearer to it, but stands out the more from the other readings. So
+    its distance over the bright one's is multiplied by its distance over theirs.
+    """
+    pairs = np.stack([centred(split.plus).mean(0), centred(split.minus).mean(0)])
+    dark, bright = sorted(pairs[:, 0], key=abs)  # a detector's gain may be negative
+    others = pairs[:, 1:]
+    reach = min(others.max(), -others.min())  # wild readings may lie farther out on one side
+    stands_out = abs(bright) > reach and dark**2 > _DARK_ENOUGH * abs(bright) * reach
+    return bool(stands_out and dark * bright < 0)
+
+
+def _has_blank_sums(split: _Split) -> bool:
+    """Tell whether the first and the strongest Hadamard pairs stand out only by their differences.
+
+    That shows pairs in a run that lacks the pattern that is all on, unless much light is lost.
+    """
+    sums = abs(centred(split.sums).mean(0))
+    differences = abs(centred(split.differences).mean(0))
+    chosen = np.union1d(0, np.argsort(-differences)[:_STRONGEST_PAIRS])
+    stands_out = differences.max() > _OUTSTANDING * np.median(sums)
+    are_blank = np.linalg.norm(sums[chosen]) < _BLANK_SHARE * np.linalg.norm(differences[chosen])
+    return bool(stands_out and are_blank)
+
+
+def _pattern_variances(options: Options) -> Tensor:
+    """Return the variance that pictures give each reading of a complete run, over the median."""
+    is_named = options.ordering in ORDERINGS
+    op = make_hadamard_operator(replace(options, subrate=1.0 if is_named else None), ignore)
+    like = torch.zeros(op.count)
+    readings, _ = op.bind(like, op.size)
+    return model_of(readings.sampling, like).variances
 
 
 def _list_splits(y: Array, mask_count: int) -> list[_Split]:
@@ -132,39 +201,45 @@ def _splits_along(y: Array, axis: int, mask_count: int) -> list[_Split]:
     ]
 
 
-def _choose(
-    splits: list[_Split],
-    is_steady: Callable[[_Split], bool],
-    has_blank_sums: Callable[[_Split], bool],
-    *,
-    options: Options,
-    note: Note,
-) -> _Split | None:
-    """Return the first split that shows pairs under a steady lamp, or else under any lamp.
-
-    If none does, it is the first if the options demand pairs, and otherwise None.
-    """
-    split = next(filter(is_steady, splits), None)
-    if split is None and (flickering := next(filter(has_blank_sums, splits), None)):
-        split = _with_steady_lamp(flickering, note)
-    if split is None and options.demands_pairs and splits:
-        return splits[0]
-    if split is not None and options.pairs is None:
-        note(f"inferred: each mask's reading has its complement's (--pairs {split.pairing})")
-    return split
-
-
-def _merge(split: _Split, has_signed_masks: bool) -> Merged:
+def _merge(split: _Split, has_signed_masks: bool, *, options: Options, note: Note) -> Merged:
     """Return y⁺ − y⁻ for masks of ±1, and (y⁺ − y⁻ + s) / 2 for masks of 0 and 1, laid out like y.
 
     s is the mean of y⁺ + y⁻ over a series. Adding it keeps the brightness, which y⁺ − y⁻ loses.
+    A pair that lacks a reading is missing.
     """
-    y = split.differences
-    most_noise = float(split.sums.var(1).mean() ** 0.5)
+    if options.pairs is None:
+        note(f"inferred: each mask's reading has its complement's (--pairs {split.pairing})")
+    y, most_noise = _under_steady_light(split, note)
     if not has_signed_masks:
-        y = (y + split.sums.mean(1, keepdims=True)) / 2
+        y = (y + fill_missing(split.sums).mean(1, keepdims=True)) / 2
         most_noise /= 2
     return Merged(np.moveaxis(y.reshape(*split.other_axes, -1), -1, split.axis), most_noise)
+
+
+def _under_steady_light(split: _Split, note: Note) -> Merged:
+    """Return y⁺ − y⁻ over each pair's light, which is its sum over the mean sum.
+
+    That takes counts whose sums vary by more than noise; otherwise the light is 1. The sums'
+    scatter bounds the noise. If the light varies, only that below their median counts: where fine
+    patterns lose light, the coarse ones lie far above it.
+    """
+    sums = fill_missing(split.sums)
+    mean_sums = sums.mean(1, keepdims=True)
+    share_present = max(np.isfinite(split.sums).sum(), 1) / sums.size
+    scatter = math.sqrt(sums.var(1).mean() / share_present)
+    varies = scatter > _UNSTEADY * np.median(abs(centred(split.differences)))
+    are_counts = not (np.minimum(split.plus, split.minus) < 0).any() and mean_sums.min() > 0
+    if not (varies and are_counts):
+        return Merged(split.differences, scatter)
+
+    light = np.maximum(sums / mean_sums, _LEAST_LIGHT)
+    note(
+        f"inferred: the pairs' sums show light that is lost or flickers by {light.std():.1%}, now "
+        "divided out"
+    )
+    shortfalls = np.minimum(centred(sums), 0) / light
+    scatter = math.sqrt(2 * np.square(shortfalls).mean() / share_present)
+    return Merged(split.differences / light, scatter)
 
 
 def _sign_correlation(split: _Split) -> float:
@@ -172,7 +247,7 @@ def _sign_correlation(split: _Split) -> float:
 
     It is −1 for true pairs. Signs are used since a mask that is all on would outweigh the rest.
     """
-    return float((np.sign(_centred(split.plus)) * np.sign(_centred(split.minus))).mean())
+    return float((np.sign(centred(split.plus)) * np.sign(centred(split.minus))).mean())
 
 
 def _are_opposed(split: _Split) -> bool:
@@ -192,63 +267,16 @@ def _masks_explain_differences(
     for given in (options.size, options.block_shape):
         if phi_axes.is_flattened and given is not None and math.prod(given) == phi_axes.pixels:
             shape = given
-    if shape is None or phi_axes.mask_count < _FEWEST_PAIRS:
+    if shape is None or phi_axes.mask_count < SHORTEST_RUN:
         return False
     options.limits.phi((phi_axes.mask_count, phi_axes.mask_count))  # the readings' covariance
-    masks = torch.from_numpy(phi_axes.as_matrix(phi)).unflatten(1, shape)
+    matrix = phi_axes.as_matrix(phi)
+    masks = torch.from_numpy(matrix).unflatten(1, shape)
 
     def explained_nats(series: Array) -> float:
         """Return by how much the readings are likelier than the same ones out of step."""
-        y = torch.from_numpy(series)
+        y = torch.from_numpy(fill_missing(series, matrix))
         return surprise(y.roll(len(masks) // 3, 1), masks) - surprise(y, masks)
 
     nats = explained_nats(split.differences)
     return nats > _EXPLAINED_NATS and explained_nats(split.sums) < _BLANK_SHARE * nats
-
-
-def _has_steady_sums(split: _Split) -> bool:
-    """Tell whether the sums scatter far less than the differences."""
-    return bool(split.sums.std(1).sum() < _BLANK_SHARE * split.differences.std(1).sum())
-
-
-def _has_ordinary_sums(split: _Split) -> bool:
-    """Tell whether the strongest Hadamard pairs stand out only by their differences.
-
-    A strong pattern raises y⁺ as much as it lowers y⁻. Among readings that are no pairs, it would
-    stand out in the sums as much as in the differences.
-    """
-    sums = abs(_centred(split.sums.mean(0)))
-    differences = abs(_centred(split.differences.mean(0)))
-    strongest = np.argsort(-differences)[:_STRONGEST_PAIRS]
-    first = strongest[0]
-    usual = np.median(sums)
-    stands_out = differences[first] > max(_OUTSTANDING * usual, sums[first] / _BLANK_SHARE)
-    are_ordinary = sums[strongest].max() <= _ORDINARY * usual
-    return bool(len(sums) >= _FEWEST_PAIRS and stands_out and are_ordinary)
-
-
-def _flickers(split: _Split) -> bool:
-    """Tell whether the readings can be counts, and their sums scatter more than noise explains."""
-    are_counts = min(split.plus.min(), split.minus.min()) >= 0 and split.sums.mean(1).min() > 0
-    least_scatter = _FLICKER * np.median(abs(_centred(split.differences)))
-    return bool(are_counts and np.median(abs(_centred(split.sums))) > least_scatter)
-
-
-def _with_steady_lamp(split: _Split, note: Note) -> _Split:
-    """Divide each pair's difference by the lamp's brightness, which is its sum over the mean sum.
-
-    That is done only if it flickers. The sums stay as they are, and so still bound the noise.
-    """
-    if not _flickers(split):
-        return split
-    lamp = np.clip(split.sums / split.sums.mean(1, keepdims=True), 1 / _LAMP_RANGE, _LAMP_RANGE)
-    note(
-        f"inferred: the pairs' sums show a lamp that flickers by {lamp.std():.1%}, now divided out"
-    )
-    steady = split.differences / lamp
-    return split._replace(plus=(split.sums + steady) / 2, minus=(split.sums - steady) / 2)
-
-
-def _centred(values: Array) -> Array:
-    """Return values less their median along the last axis."""
-    return values - np.median(values, -1, keepdims=True)
