@@ -104,8 +104,9 @@ def read_measurement_file(file: ArrayFile, limits: Limits) -> MeasurementFile:
     size = checks.image_size(_read_field(file, "size", shape=(2,)))
     limits.image(size)
     op = _read_operator(file, version=version, size=size, limits=limits)
-    y = torch.from_numpy(file.load("y", limits.samples, complex_too=op.kind == "fourier"))
-    _, leading_axes = op.bind(y, size)
+    is_spectrum = op.kind == "fourier"
+    y = torch.from_numpy(file.load("y", limits.samples, complex_too=is_spectrum, missing_too=True))
+    _, leading_axes = op.bind(y.nan_to_num(), size)
     # A grey picture is stored without its axis of channels, and a single shot without its own.
     if not leading_axes or (op.kind == "snapshot" and y.ndim == 2):
         y = y[None]

@@ -22,6 +22,6 @@ refused with the flag that settles it. ``reading.py`` chooses between two ways:
 - ``fringes.py`` turns the readings of cosine fringes into Fourier coefficients.
 - ``scans.py`` reads a scan that skips pixels, which also shows without any flag.
 
-``run_findings.py`` words the faults of a run, and ``patterns.py`` writes
-Hadamard patterns for a projector.
+``missing.py`` stands in for readings that are NaN while all that is inferred. ``run_findings.py``
+words the faults of a run, and ``patterns.py`` writes Hadamard patterns for a projector.
 """

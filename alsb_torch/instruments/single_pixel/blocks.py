@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ...calibration.order import surprise
 from ...formats.arrays import Array, ArrayFile
@@ -17,6 +18,7 @@ from ..selection import select_y, select_y_and_phi
 from .arrangements import Arrangement, list_arrangements
 from .axes import is_joint_colour, list_phi_axes
 from .explanations import note_choice, note_tie, why_no_arrangement
+from .missing import fill_missing
 from .pairs import merge_mask_pairs
 from .phi import check_mask_count, grey_operator, joint_operator
 from .ranking import best_arrangements
@@ -48,7 +50,7 @@ def infer_with_known_phi(file: ArrayFile, phi: Array, options: Options) -> Acqui
 
 def _infer(file: ArrayFile, y_name: str, phi: Array, options: Options) -> Acquisition:
     """Load y, and find what its axes and those of Φ mean."""
-    y = file.load(y_name, options.limits.samples)
+    y = file.load(y_name, options.limits.samples, missing_too=True)
     with reading(file.path):  # or an error would name Φ's file, which was opened last
         _check_magnitude("y", y)
         if options.size is not None:
@@ -60,7 +62,7 @@ def _infer(file: ArrayFile, y_name: str, phi: Array, options: Options) -> Acquis
 
 def _check_magnitude(name: str, array: Array) -> None:
     """Refuse an array that would overflow, or vanish, in the float32 in which it is recovered."""
-    peak = max(float(array.max()), -float(array.min()))
+    peak = max(float(np.nanmax(array)), -float(np.nanmin(array)))
     float32 = np.finfo(np.float32)
     if peak > float(float32.max) or 0 < peak < float(float32.smallest_subnormal):
         raise ValueError(f"{name} reaches {peak:.2g}, which float32 cannot hold; rescale it")
@@ -99,6 +101,8 @@ def _infer_channelwise(
 
     frames = split_frames(y, options.frame_count)
     mean_frame = frames.mean(0)  # which decides the arrangement
+    if np.isnan(mean_frame).any():  # it lacks every reading that any frame does
+        mean_frame = min(frames, key=lambda frame: np.isnan(frame).sum())
     if not candidates and (mask_count := masks_of_uneven_run(mean_frame, phi, options)):
         even_shape = [mask_count if length > 1 else 1 for length in mean_frame.shape]
         mean_frame = np.resize(mean_frame, even_shape)
@@ -164,7 +168,7 @@ def _infer_joint(y: Array, phi: Array, options: Options, note: Note) -> Acquisit
         )
     note(f"inferred: Phi ({describe(phi.shape)}) measures three channels together")
     y_on_grid = torch.from_numpy(y).movedim(reading_axes[0], -1).contiguous()
-    y_on_grid, size = op.check(y_on_grid, options.size)
+    _, size = op.check(y_on_grid.nan_to_num(), options.size)
     options.limits.image(size)
     return Acquisition(y_on_grid, op, size)
 
@@ -184,10 +188,12 @@ def _without_bias(
     if bias is None or bias.shape != (len(op.phi),):
         return acquisition
 
+    def surprise_of(y: Tensor) -> float:
+        blocks = fill_missing(y.flatten(0, -2).numpy(), op.masks.flatten(1).numpy())
+        return surprise(torch.from_numpy(blocks), op.masks)
+
     unbiased = acquisition.y - torch.from_numpy(phi_file.load(bias_name, limits.phi))
-    surprise_with_bias = surprise(acquisition.y.flatten(0, -2), op.masks)
-    surprise_without = surprise(unbiased.flatten(0, -2), op.masks)
-    if surprise_without >= surprise_with_bias:
+    if surprise_of(unbiased) >= surprise_of(acquisition.y):
         return acquisition
     phi_file.note(f"inferred: y includes the bias {bias_name!r}, which is removed")
     return replace(acquisition, y=unbiased)

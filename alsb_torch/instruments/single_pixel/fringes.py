@@ -18,6 +18,7 @@ from ...operators.contract import Size
 from ...operators.fourier import FourierCS
 from ..acquisition import Acquisition
 from ..options import Options
+from .missing import fill_missing
 from .series import holds_frames, split_frames
 
 _PHASE_COUNTS = (3, 4)
@@ -111,16 +112,19 @@ def _by_fringe_and_phase(series: Array, fringe_count: int) -> tuple[Array, str]:
 
 def _scatter(y: Array) -> float:
     """Return the standard deviation of ``Σ y_φ`` over the fringes, pooled over the series."""
-    return float(y.sum(2).var(1).mean() ** 0.5)
+    return float(fill_missing(y.sum(2)).var(1).mean() ** 0.5)
 
 
 def _with_real_mean(coefficients: Array, places: Array, note: Note) -> Array:
     """Turn ``(series, K)`` coefficients so that the zero frequency's is real, as it must be.
 
-    That allows for a first phase other than 0. Its sign is left to calibration.
+    That allows for a first phase other than 0. Its sign is left to calibration. If that coefficient
+    is missing, nothing is turned.
     """
     is_mean = ~places.any(1)
-    strengths = abs(coefficients).mean(0)
+    if np.isnan(coefficients[:, is_mean]).any():
+        return coefficients
+    strengths = np.nan_to_num(abs(coefficients)).mean(0)
     if strengths[is_mean].sum() < strengths.max() / 2:
         row, column = places[strengths.argmax()]
         note(

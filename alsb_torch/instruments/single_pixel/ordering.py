@@ -13,6 +13,7 @@ from ...formats.arrays import Array
 from ...formats.guards import Note
 from ...operators.hadamard import HadamardCS
 from ...solvers.repair import SHORTEST_RUN, paired
+from .missing import fill_missing
 
 _PLAIN_CHANCES = 2  # times what chance gives, by which a plainly better coherence is higher
 _LATEST_START = 12  # readings that may come before the first pattern's
@@ -96,7 +97,7 @@ def _score(y: Array, op: HadamardCS) -> Smoothness:
     """
     if y.shape[1] < 2 * SHORTEST_RUN:
         return Smoothness(coherence=0, chance=1, alignment=1)
-    detail = without_baseline(torch.from_numpy(y.mean(0, dtype=float)))
+    detail = without_baseline(torch.from_numpy(fill_missing(y).mean(0, dtype=float)))
     scores = []
     for lag in {0, int(detail[: _LATEST_START + 1].abs().argmax())}:
         numbers, present = paired(len(detail), op.count, lag)

@@ -15,6 +15,7 @@ from ...formats.arrays import Array
 from ...operators.contract import Size
 from .arrangements import Arrangement
 from .axes import PhiAxes, YAxes, oriented
+from .missing import fill_missing
 
 # One shape of mask rules out another only if it is better by this much, in nats a reading.
 # Among those that are closer, convention is the better guide.
@@ -49,8 +50,9 @@ def best_arrangements(y: Array, phi: Array, candidates: list[Arrangement]) -> li
     costs = dict.fromkeys(groups, 0.0)
     for folding, group in groups.items():
         phi_axes, y_axes, mask_shape = folding
-        readings = torch.from_numpy(y_axes.as_block_list(y))
-        masks = torch.from_numpy(phi_axes.as_matrix(phi)).unflatten(1, mask_shape)
+        matrix = phi_axes.as_matrix(phi)
+        readings = torch.from_numpy(fill_missing(y_axes.as_block_list(y), matrix))
+        masks = torch.from_numpy(matrix).unflatten(1, mask_shape)
         blocks = order.block_pictures(readings, masks)
         if not blocks.isfinite().all():
             raise ValueError("y is too large next to Phi: the picture overflows float32; rescale y")

@@ -11,6 +11,7 @@ from ..acquisition import Acquisition
 from ..operators import read_mask
 from ..options import Options
 from ..selection import select_scan, select_y
+from .missing import fill_missing
 from .series import as_planes, holds_frames
 
 _SHORTEST_SIDE = 8  # pixels; in smaller arrays, zeros may coincide by chance
@@ -35,8 +36,8 @@ def find_scan(file: ArrayFile, options: Options) -> Acquisition | None:
     y = as_planes(file.load(y_name, options.limits.samples, missing_too=True), mask.shape)
     if y is None:
         return None
-    has_signal = np.nan_to_num(y).any(0)
-    if has_signal[~is_taken].any() or not has_signal.any():
+    signal = np.nan_to_num(y)
+    if signal[:, ~is_taken].any() or not signal.any():
         return None
     options.limits.image(mask.shape)
     file.note(
@@ -91,7 +92,8 @@ def _acquisition(y: Array, is_taken: Array, *, options: Options, note: Note) -> 
         raise ValueError(f"the mask is {describe(is_taken.shape)}; leave out --size")
     has_frames = holds_frames(len(y), options, note)
     is_missing = np.isnan(y) & is_taken
-    y = np.nan_to_num(y)
+    y = np.where(is_taken, y, np.nan_to_num(y))
+    y[:, is_taken] = fill_missing(y[:, is_taken])
     if not options.keep_hot_pixels:
         y, is_taken = _without_hot_pixels(y, is_taken, note)
     y[is_missing & is_taken] = np.nan

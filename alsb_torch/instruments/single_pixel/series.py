@@ -14,6 +14,7 @@ from ...formats.guards import Note, describe
 from ...solvers.repair import SHORTEST_RUN, is_nearly
 from ..options import Options
 from .axes import Shape, list_phi_axes, list_y_axes
+from .missing import centred, fill_missing
 
 ALIKE = 0.5  # the least resemblance of one scene's series: halfway from unrelated to equal
 _MOST_SIGNALS = 8  # in an instrument's table; one with more columns is a matrix
@@ -148,12 +149,13 @@ def resemblance(series: Array) -> float:
     a and b are the first readings of two series, less their medians. It is 1 for equal series,
     about 0 for unrelated ones, and −1 for the readings of patterns and of their complements.
     """
-    heads = series[:_MOST_COMPARED, :_HEAD].astype(float)
-    heads -= np.median(heads, 1, keepdims=True)
+    heads = series[:_MOST_COMPARED, :_HEAD]
+    is_shared = ~np.isnan(heads[:-1] + heads[1:])  # a reading that one lacks counts for neither
+    heads = centred(heads)
     heads /= abs(heads).max() or 1.0
-    energies = np.square(heads).sum(1) + np.finfo(float).tiny
     products = (heads[:-1] * heads[1:]).sum(1)
-    return float(np.median(2 * products / (energies[:-1] + energies[1:])))
+    energies = (heads[:-1] ** 2 + heads[1:] ** 2).sum(1, where=is_shared) + np.finfo(float).tiny
+    return float(np.median(2 * products / energies))
 
 
 def _detail_correlation(y: Array, matrix: Array) -> float:
@@ -166,6 +168,7 @@ def _detail_correlation(y: Array, matrix: Array) -> float:
         y: ``(channels or frames, blocks, M)``.
         matrix: Φ, as ``(M, pixels)``.
     """
+    y = fill_missing(y, matrix)
     basis = np.stack([matrix.sum(1, dtype=float), np.ones(len(matrix))], 1)
     detail = y - y @ np.linalg.pinv(basis, 1e-6).T @ basis.T
     detail /= np.maximum(np.linalg.norm(detail, axis=2, keepdims=True), np.finfo(float).tiny)

@@ -46,7 +46,7 @@ def infer_acquisition(file: ArrayFile, options: Options) -> Acquisition:
 def _infer_fourier(file: ArrayFile, y_name: str, options: Options) -> Acquisition:
     """Read real readings of listed fringes, or complex spectra ``(H, W)``, maybe stacked."""
     mask = read_mask(options, file.note)
-    y = file.load(y_name, options.limits.samples, complex_too=True)
+    y = file.load(y_name, options.limits.samples, complex_too=True, missing_too=True)
     if not np.iscomplexobj(y) and mask.ndim == 2 and 2 in mask.shape:
         options.limits.image(options.required_size())
         frequencies = mask if mask.shape[1] == 2 else mask.T
@@ -70,7 +70,7 @@ def _infer_from_lists(file: ArrayFile, y_name: str, options: Options) -> Acquisi
     unknowns = math.prod(size) * (3 if options.joint_colour else 1)
     patterns = _most_patterns(unknowns, options)
     (y, most_noise), has_frames = infer_lists(
-        file.load(y_name, options.limits.samples),
+        file.load(y_name, options.limits.samples, missing_too=True),
         columns=file.variables[y_name].columns,
         patterns=patterns,
         options=options,
