@@ -17,7 +17,7 @@ from ..operators.pixels import PixelCS
 from ..operators.scrambled import ScrambledCS
 from .options import Options
 from .selection import select_mask, select_phi
-from .single_pixel.phi import infer_operator
+from .single_pixel.phi import infer_operator, load_phi
 
 _DEFAULT_SUBRATE = 0.3
 _DEFAULT_BLOCK_SIZES = {"blocks": 32, "designed": 33}  # the paper's, and that of deep CS
@@ -84,7 +84,7 @@ def _make_seeded_block_operator(options: Options) -> BlockCS:
 def read_block_operator(path: Path, options: Options, note: Note) -> BlockCS:
     """Return the operator whose Φ is in a file, with no y to go by."""
     with open_operator_file(path, options, note=note) as file:
-        phi = file.load(select_phi(file, options), options.limits.phi)
+        phi = load_phi(file, select_phi(file, options), options)
         return infer_operator(phi, options, note=file.note)
 
 

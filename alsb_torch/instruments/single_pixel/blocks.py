@@ -20,7 +20,7 @@ from .axes import is_joint_colour, list_phi_axes
 from .explanations import note_choice, note_tie, why_no_arrangement
 from .missing import fill_missing
 from .pairs import merge_mask_pairs
-from .phi import check_mask_count, grey_operator, joint_operator
+from .phi import check_mask_count, grey_operator, joint_operator, load_phi
 from .ranking import best_arrangements
 from .series import (
     ask_for_column,
@@ -36,7 +36,7 @@ from .series import (
 def infer_with_stored_phi(y_file: ArrayFile, phi_file: ArrayFile, options: Options) -> Acquisition:
     """Return the acquisition whose y is in one file, and whose Φ is in the same or in another."""
     y_name, phi_name = select_y_and_phi(y_file, phi_file, options)
-    phi = phi_file.load(phi_name, options.limits.phi)
+    phi = load_phi(phi_file, phi_name, options)
     _check_magnitude("Phi", phi)
     acquisition = _infer(y_file, y_name, phi, options=options)
     return _without_bias(acquisition, phi_file, weight_name=phi_name, limits=options.limits)

@@ -2,12 +2,18 @@
 
 import torch
 
-from ...formats.arrays import Array
+from ...formats.arrays import Array, ArrayFile
 from ...formats.guards import Limits, Note, describe
 from ...operators.blocks import BlockCS
 from ...operators.contract import Size
 from ..options import Options
 from .axes import is_joint_colour, list_phi_axes, oriented
+
+
+def load_phi(file: ArrayFile, name: str, options: Options) -> Array:
+    """Return a file's Φ, with ``options.phi_offset`` added to every entry."""
+    phi = file.load(name, options.limits.phi)
+    return phi + options.phi_offset if options.phi_offset else phi
 
 
 def check_mask_count(mask_count: int, limits: Limits) -> None:

@@ -57,7 +57,7 @@ def read_shots(path: Path, options: Options) -> Acquisition:
         if is_measurement_file(file):
             return _read_own(file, options)
         y_name = select_shots(file, options)
-        y = file.load(y_name, limits.samples)
+        y = file.load(y_name, limits.samples, missing_too=True)
         if options.mask is None:
             masks = file.load(select_masks(file, options, shots=y_name), limits.samples)
         else:
