@@ -15,6 +15,7 @@ from ..operators.contract import Readings
 from ..operators.noise import white_noise
 from ..runtime.precision import to_double
 from ..solvers.units import flat_response
+from .pattern_order import roughness
 from .rings import RINGS, in_rings, ring_energies
 from .runs.evidence import LEAST_EXPLAINED
 from .sketch import LEAST_RESPONSE, root_mean_square
@@ -25,6 +26,10 @@ _BAND = 0.1  # the share of the frequencies in the band that is tested
 _USUAL_RISE = 7  # a picture's lowest such band has so much more power than the rest, at least
 _SHORTFALL = 10  # times: a band that rises so much less than expected shows no picture
 _EVIDENCE = 2  # standard errors that this least rise must have, for its absence to count
+
+_FEWEST_PATTERNS = 1000  # with fewer, a noisy picture may look like none
+_SIGN_DRAWS = 4
+_LEAST_COHERENCE = 0.015  # in log total variation; a clean photograph has 0.1 to 1
 
 # Coil maps are wrong if the best image misses the readings by more than their noise, and by more
 # than this share of them. ESPIRiT's own maps miss by 2 to 3 %.
@@ -45,22 +50,45 @@ def doubt_of_prediction(explained: float) -> str | None:
     )
 
 
-def doubt_of_spectrum(readings: Readings, offset: float) -> str | None:
+def doubt_of_detail(readings: Readings, offset: float, is_run: bool = False) -> str | None:
+    """Judge whether ``Aᵀy`` shows a picture, in the middle image's readings less their flat part."""
+    sampling, y = readings
+    y = to_double(y[len(y) // 2, None]) - offset
+    flat = flat_response(sampling, y)
+    brightness = (y * flat).sum() / flat.square().sum().clamp(min=torch.finfo(y.dtype).tiny)
+    rest = y - brightness * flat
+    scale = root_mean_square(rest)
+    if scale <= LEAST_RESPONSE * root_mean_square(y):  # a flat picture
+        return None
+    like = torch.empty(0, dtype=torch.float32, device=readings.y.device)
+    detail = Readings(sampling, (rest / scale).to(like))
+    return _NO_PICTURE if is_run and _is_incoherent(detail) else _doubt_of_spectrum(detail)
+
+
+def _is_incoherent(detail: Readings) -> bool:
+    """Tell whether patterns add up to no smoother a picture than with random signs.
+
+    In a wrong ordering of Hadamard patterns the coarse ones are still the strong ones, so that the
+    spectrum looks right.
+    """
+    sampling, y = detail
+    if y.shape[-1] < _FEWEST_PATTERNS:
+        return False
+    with_random_signs = y * white_noise((_SIGN_DRAWS, y.shape[-1]), y).sign()
+    roughnesses = roughness(sampling.spread(torch.cat([y, with_random_signs])))
+    return float(roughnesses[1:].mean() - roughnesses[0]) < _LEAST_COHERENCE
+
+
+def _doubt_of_spectrum(detail: Readings) -> str | None:
     """Judge whether the power of ``Aᵀy`` falls with the frequency, as that of a picture does.
 
     Where A measures a share d of a ring, ``Aᵀy`` has d times the picture's power there, on a floor
     that is the same in all rings. Under another operator than the true one, only the floor is left.
     The band that is tested is the lowest that A does not measure completely.
     """
-    sampling, y = readings
-    y = to_double(y[len(y) // 2, None]) - offset
-    rest = y - _flat_fit(readings, y)
-    scale = root_mean_square(rest)
-    if scale <= LEAST_RESPONSE * root_mean_square(y):  # a flat picture
-        return None
-    like = y.new_empty(0, dtype=torch.float32).to(readings.y.device)
-    white = white_noise((sampling.channels, *sampling.size), like)
-    powers = ring_energies(sampling.spread((rest / scale).to(like)) / sampling.gain)
+    sampling, y = detail
+    white = white_noise((sampling.channels, *sampling.size), y)
+    powers = ring_energies(sampling.spread(y) / sampling.gain)
     responses = ring_energies(sampling.spread(sampling.measure(white)) / sampling.gain**2)
     whites = ring_energies(white)
     counts = in_rings(torch.ones(sampling.size, dtype=torch.float64, device="cpu"))
@@ -100,12 +128,6 @@ _NO_PICTURE = (
     "likely causes, in order: another seed, subrate or ordering made them (--seed, --subrate, "
     "--ordering); some are missing at the start (--lag); the scene is blank, or noise drowns it"
 )
-
-
-def _flat_fit(readings: Readings, y: Tensor) -> Tensor:
-    """Return the readings of the flat image that fits y best."""
-    flat = flat_response(readings.sampling, y)
-    return flat * (y * flat).sum() / flat.square().sum().clamp(min=torch.finfo(y.dtype).tiny)
 
 
 def doubt_of_maps(readings: Readings, misfit: float, noise_std: float) -> str | None:

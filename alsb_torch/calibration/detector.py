@@ -198,7 +198,8 @@ def _survey_real(
     elif is_snapshot(readings):
         doubt = None
     else:
-        doubt = agreement.doubt_of_spectrum(repair(readings, units), units.offset)
+        is_run = readings.sampling.run_length is not None
+        doubt = agreement.doubt_of_detail(repair(readings, units), units.offset, is_run)
     if isinstance(source, MaskReadings) and readings.sampling.masks is not None:
         doubt = doubt or agreement.doubt_of_zero(source.shift_of_masks(), readings.sampling.masks)
     return replace(found, calibration=units, explained=run.explained, doubt=doubt)
@@ -230,7 +231,7 @@ def _survey_complex(readings: Readings, known: Known, kernels: Backend) -> Surve
         # An error of the operator, such as coil maps that cannot hold a folded object, must count
         # as noise. An ill-conditioned fit would otherwise magnify it into stripes.
         noise_std = max(finest, miss) if is_ill_conditioned else finest
-    doubt = agreement.doubt_of_spectrum(sound, offset=0.0)
+    doubt = agreement.doubt_of_detail(sound, offset=0.0)
     if finest is not None:
         doubt = doubt or agreement.doubt_of_maps(sound, miss, max(finest, known.noise_std or 0.0))
     return Survey(replace(units, noise_std=noise_std), doubt=doubt)

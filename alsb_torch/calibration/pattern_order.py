@@ -64,12 +64,12 @@ def smoothness(detail: Tensor, op: HadamardCS) -> Smoothness:
     draws = min(max(_RANDOM_PIXELS // math.prod(op.size), _DRAWS[0]), _DRAWS[1])
     noise = white_noise((draws, len(detail)), detail)
 
-    as_read = _roughness(op.spread(detail[None]))
-    with_random_signs = _roughness(op.spread(detail * noise.sign()))
+    as_read = roughness(op.spread(detail[None]))
+    with_random_signs = roughness(op.spread(detail * noise.sign()))
     # Evenly spaced shifts could fall in step with the patterns' own periods, so they are jittered.
     steps = torch.arange(1, draws + 1) + noise[:, 0].tanh() / 2
     shifts = steps * len(detail) / (draws + 1)
-    shifted = _roughness(op.spread(torch.stack([detail.roll(int(shift)) for shift in shifts])))
+    shifted = roughness(op.spread(torch.stack([detail.roll(int(shift)) for shift in shifts])))
     return Smoothness(
         coherence=float(with_random_signs.mean() - as_read),
         chance=_chance(with_random_signs),
@@ -77,7 +77,7 @@ def smoothness(detail: Tensor, op: HadamardCS) -> Smoothness:
     )
 
 
-def _roughness(images: Tensor) -> Tensor:
+def roughness(images: Tensor) -> Tensor:
     """Return the logarithm of the total variation of each of ``(n, H, W)``."""
     down = images.diff(dim=1).abs().sum((1, 2))
     across = images.diff(dim=2).abs().sum((1, 2))
