@@ -1,10 +1,11 @@
 """Measure how well a recovery knows its own error, and whether its warnings are true.
 
-Prints Markdown. Everything goes through ``solve`` with ``balanced``, which finds the units and the
-noise by itself. ``docs/trust.md`` has the figures.
+Prints Markdown. Everything goes through ``solve`` with ``balanced``. The units and the noise are
+found unless a table says that they are told. ``docs/trust.md`` has the figures.
 """
 
 import argparse
+import itertools
 import statistics
 import time
 import warnings
@@ -37,6 +38,7 @@ class Case(NamedTuple):
     y: Tensor
     op: Operator
     truth: Tensor
+    noise_std: float = 0.0
 
     @property
     def size(self) -> tuple[int, int]:
@@ -66,8 +68,8 @@ def measured(images: list[Tensor], op: Operator, noise: float = 0) -> Iterator[C
     for seed, image in enumerate(images):
         y = op(image)
         readings, _ = op.bind(y, (image.shape[-2], image.shape[-1]))
-        gain = readings.sampling.gain
-        yield Case(y + gain * noise / 255 * random(y.shape, seed, y.dtype), op, image)
+        noise_std = readings.sampling.gain * noise / 255
+        yield Case(y + noise_std * random(y.shape, seed, y.dtype), op, image, noise_std)
 
 
 def scans(args: argparse.Namespace) -> Iterator[Case]:
@@ -99,13 +101,14 @@ def rank_correlation(estimate: Tensor, errors: Tensor) -> float:
     return float(scipy.stats.spearmanr(*means).statistic)
 
 
-def accuracy(cases: Iterator[Case]) -> list[str]:
+def accuracy(cases: Iterator[Case], is_told: bool = False) -> list[str]:
     """Return the estimate's miss in dB (root mean square, worst), and the maps' correlations."""
     misses = []
     of_map = []
     of_gradient = []
     for case in cases:
-        result = case.solve(check=True)
+        units = alsb.Calibration(noise_std=case.noise_std) if is_told else None
+        result = case.solve(check=True, calibration=units)
         assert result.error is not None
         errors = (result.image - case.truth).abs()
         ratios = errors.square().mean((-2, -1)) / result.error.square().mean((-2, -1))
@@ -132,13 +135,14 @@ def pictures(args: argparse.Namespace) -> str:
         "Gaussian blocks": alsb.BlockCS.gaussian,
         "scrambled": partial(alsb.ScrambledCS, SIZE),
     }
-    rows = [
-        [name, f"{subrate:.0%}", str(noise), *accuracy(measured(images, make(subrate), noise))]
-        for name, make in makers.items()
-        for subrate in SUBRATES
-        for noise in (0, 5)
-    ]
-    return markdown([["operator", "subrate", "noise", *ACCURACY], *rows])
+    rows = []
+    for (name, make), subrate, noise in itertools.product(makers.items(), SUBRATES, (0, 5)):
+        op = make(subrate)
+        told = accuracy(measured(images, op, noise), is_told=True)
+        found = accuracy(measured(images, op, noise))
+        rows.append([name, f"{subrate:.0%}", str(noise), *told, found[0], found[2]])
+    header = ["operator", "subrate", "noise", *ACCURACY, "miss, units found", "map, units found"]
+    return markdown([header, *rows])
 
 
 def other_operators() -> dict[str, Operator]:
@@ -177,7 +181,7 @@ def choice(args: argparse.Namespace) -> str:
                 for preset in ("fast", "best")
             ]
             hits = []
-            for y, _, truth in measured(photographs(args), op, noise):
+            for y, _, truth, _ in measured(photographs(args), op, noise):
                 fast, best = (alsb.metrics.psnr(each(y, op, SIZE), truth) for each in methods)
                 first, second = (alsb.validate(each, y, op, SIZE) for each in methods)
                 hits.append(bool((first < second) == (fast < best)))

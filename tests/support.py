@@ -39,6 +39,7 @@ DATA_SETS = {
     "set11": (SHARED / "set11", "*.tif", 11),
     "cases": (SHARED.parent / "cases", "cases.json", 1),
     "recordings": (SHARED.parent / "recordings", "cases.json", 1),
+    "mistakes": (SHARED.parent / "mistakes", "cases.json", 1),
     "released": (SHARED.parent / "released", "*/interface.json", 1),
 }
 

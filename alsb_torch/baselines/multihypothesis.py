@@ -37,6 +37,7 @@ def predict_and_refine(problem: Problem) -> Tensor:
     The rounds use most of the measurements, and stop when the others are predicted worse. A last
     round uses them all.
     """
+    problem = problem.without_weights()
     projection = problem.data.projection
     if not isinstance(projection, BlockProjection) or problem.readings.sampling.channels > 1:
         raise ValueError(

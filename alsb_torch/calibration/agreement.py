@@ -34,7 +34,6 @@ _LEAST_COHERENCE = 0.015  # in log total variation; a clean photograph has 0.1 t
 # Coil maps are wrong if the best image misses the readings by more than their noise, and by more
 # than this share of them. ESPIRiT's own maps miss by 2 to 3 %.
 _MOST_MISFIT = 0.05
-_MOST_UNMASKED = 0.25  # of a shot's light; the inexact masks of a real camera leave a twentieth
 
 
 def doubt_of_prediction(explained: float) -> str | None:
@@ -50,7 +49,7 @@ def doubt_of_prediction(explained: float) -> str | None:
     )
 
 
-def doubt_of_detail(readings: Readings, offset: float, is_run: bool = False) -> str | None:
+def doubt_of_detail(readings: Readings, offset: float, is_hadamard: bool = False) -> str | None:
     """Judge whether ``Aᵀy`` shows a picture, in the middle image's readings less their flat part."""
     sampling, y = readings
     y = to_double(y[len(y) // 2, None]) - offset
@@ -62,14 +61,16 @@ def doubt_of_detail(readings: Readings, offset: float, is_run: bool = False) -> 
         return None
     like = torch.empty(0, dtype=torch.float32, device=readings.y.device)
     detail = Readings(sampling, (rest / scale).to(like))
-    return _NO_PICTURE if is_run and _is_incoherent(detail) else _doubt_of_spectrum(detail)
+    if is_hadamard:
+        return _NO_PICTURE if _is_incoherent(detail) else None
+    return _doubt_of_spectrum(detail)
 
 
 def _is_incoherent(detail: Readings) -> bool:
     """Tell whether patterns add up to no smoother a picture than with random signs.
 
-    In a wrong ordering of Hadamard patterns the coarse ones are still the strong ones, so that the
-    spectrum looks right.
+    The spectrum cannot tell that: in a wrong ordering of Hadamard patterns the coarse ones may
+    still be the strong ones, and a right one may take fine patterns first.
     """
     sampling, y = detail
     if y.shape[-1] < _FEWEST_PATTERNS:
@@ -88,9 +89,9 @@ def _doubt_of_spectrum(detail: Readings) -> str | None:
     """
     sampling, y = detail
     white = white_noise((sampling.channels, *sampling.size), y)
-    powers = ring_energies(sampling.spread(y) / sampling.gain)
-    responses = ring_energies(sampling.spread(sampling.measure(white)) / sampling.gain**2)
-    whites = ring_energies(white)
+    spread = sampling.spread(torch.cat([y, sampling.measure(white) / sampling.gain]))
+    images = torch.cat([spread / sampling.gain, white]).unflatten(0, (3, -1))
+    powers, responses, whites = ring_energies(images)
     counts = in_rings(torch.ones(sampling.size, dtype=torch.float64, device="cpu"))
 
     def power(rings: slice) -> float:
@@ -147,7 +148,7 @@ def doubt_of_maps(readings: Readings, misfit: float, noise_std: float) -> str | 
 
 def doubt_of_zero(shift: float, masks: Tensor) -> str | None:
     """Judge the constant that the masks would need in every entry, to fit all blocks alike."""
-    if abs(shift) <= float(masks.float().std()) / 2:
+    if not shift or abs(shift) <= float(masks.float().std()) / 2:
         return None
     low, high = (float(value) for value in masks.aminmax())
     cause = "Phi's zero is not the masks' zero"
@@ -167,16 +168,12 @@ def doubt_of_zero(shift: float, masks: Tensor) -> str | None:
 
 def doubt_of_shot(found: Unmasked, offset: float) -> str | None:
     """Judge what a snapshot holds that its masks do not modulate, if this offset is taken out."""
-    if found.lacks_a_mask:
+    if found.frames:
         return (
-            "the shot holds a frame whose mask is not among these, so the clip is probably wrong: "
-            "the masks are one short, or a step early or late. Give the right ones (--mask)"
-        )
-    if abs(found.share) > _MOST_UNMASKED:
-        return (
-            "much of the shot's light does not follow these masks, so the clip is probably wrong. "
-            "They may be another camera's, or transposed, shifted, inverted, or ±1 in place of 0 "
-            "and 1. Give the right ones (--mask)"
+            f"the light of {abs(found.frames):.1f} frames does not follow these masks, so the clip "
+            "is probably wrong. If that is about one frame, the masks are one short, or a step "
+            "early or late. If more, they may be another camera's, or transposed, shifted, "
+            "inverted, or ±1 in place of 0 and 1. Give the right ones (--mask)"
         )
     if abs(found.dark_level - offset) > abs(found.dark_level) / 2 > 0:
         return f"the shot's dark level spoils the clip; give --offset {found.dark_level:.4g}"

@@ -198,8 +198,8 @@ def _survey_real(
     elif is_snapshot(readings):
         doubt = None
     else:
-        is_run = readings.sampling.run_length is not None
-        doubt = agreement.doubt_of_detail(repair(readings, units), units.offset, is_run)
+        is_hadamard = readings.sampling.run_length is not None and not has_masks
+        doubt = agreement.doubt_of_detail(repair(readings, units), units.offset, is_hadamard)
     if isinstance(source, MaskReadings) and readings.sampling.masks is not None:
         doubt = doubt or agreement.doubt_of_zero(source.shift_of_masks(), readings.sampling.masks)
     return replace(found, calibration=units, explained=run.explained, doubt=doubt)

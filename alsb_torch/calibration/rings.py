@@ -11,12 +11,12 @@ RINGS = 32  # of equal width, up to half a cycle a pixel; the last one also take
 
 
 def power_spectrum(images: Tensor) -> Tensor:
-    """Return the ``(H, W)`` squares of the DCT of ``(n, H, W)``, in float64 on the CPU.
+    """Return ``(..., H, W)``: the squares of the DCT of ``(..., n, H, W)``, in float64 on the CPU.
 
     They are scaled to add up to the images' mean square.
     """
-    squares = dct2(images).square().sum(0).T
-    return to_double(squares).cpu() / images.numel()
+    squares = dct2(images).square().sum(-3).mT
+    return to_double(squares).cpu() / images.shape[-3:].numel()
 
 
 def frequencies(size: Size) -> tuple[Tensor, Tensor]:
@@ -28,12 +28,13 @@ def frequencies(size: Size) -> tuple[Tensor, Tensor]:
 
 
 def in_rings(spectrum: Tensor) -> Tensor:
-    """Return the ``(RINGS,)`` sums of a power spectrum."""
-    radii = torch.hypot(*frequencies((spectrum.shape[0], spectrum.shape[1])))
+    """Return the ``(..., RINGS)`` sums of a power spectrum."""
+    radii = torch.hypot(*frequencies((spectrum.shape[-2], spectrum.shape[-1])))
     numbers = (RINGS * radii).long().clamp(max=RINGS - 1)
-    return spectrum.new_zeros(RINGS).index_add(0, numbers.flatten(), spectrum.flatten())
+    sums = spectrum.new_zeros(*spectrum.shape[:-2], RINGS)
+    return sums.index_add(-1, numbers.flatten(), spectrum.flatten(-2))
 
 
 def ring_energies(images: Tensor) -> Tensor:
-    """Return the ``(RINGS,)`` parts of the mean square of ``(n, H, W)``."""
+    """Return the ``(..., RINGS)`` parts of the mean square of ``(..., n, H, W)``."""
     return in_rings(power_spectrum(images))

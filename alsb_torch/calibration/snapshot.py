@@ -24,9 +24,11 @@ _TINY = 1e-30
 _JUDGED_SQUARES = 256  # that are enough to show what the masks do not modulate
 _FEWEST_ACROSS = 4  # squares along each side of a shot, and calm ones, that can show it
 _CALM_SQUARES = 0.25  # the share of them that is judged
-_NOISE_KURTOSIS = 2.6  # three in four misfits lie below it if a mask is lacking; noise has 3
-_ROUNDING_MISFIT = 0.02  # of a square's variance; a smaller misfit may be flat-topped by rounding
+_EVIDENCE = 3  # standard errors, from which the constant counts
 _LEAST_SHARE = 0.005  # of a square's light; a smaller constant does no harm
+_INEXACT_MASKS = 0.05  # of the light may lie outside the masks of a real camera
+_FEWEST_FRAMES = 0.4  # whose light shows a wrong mask; the other masks explain some of one frame's
+_PLAINLY = 1.5  # times steadier than the share, the constant is a dark level whatever the misfit
 
 
 def is_snapshot(readings: Readings) -> bool:
@@ -52,13 +54,11 @@ class Unmasked(NamedTuple):
 
     Attributes:
         dark_level: a constant in all of them, or 0 unless it is plain to see.
-        share: the share of each square's own light, or 0 likewise.
-        lacks_a_mask: whether their misfit has two values, as one more mask has, and unlike noise.
+        frames: light that grows with the square's own, in frames' worth; or 0 likewise.
     """
 
     dark_level: float = 0.0
-    share: float = 0.0
-    lacks_a_mask: bool = False
+    frames: float = 0.0
 
 
 def find_unmasked(readings: Readings) -> Unmasked:
@@ -83,16 +83,24 @@ def find_unmasked(readings: Readings) -> Unmasked:
     is_calm = unexplained <= unexplained.nanquantile(_CALM_SQUARES)
     if is_calm.sum() < _FEWEST_ACROSS:
         return Unmasked()
-    kurtosis = (misfits**4).nanmean(1) / noise**2
-    is_flat_topped = kurtosis[is_calm].quantile(0.75) < _NOISE_KURTOSIS
-    lacks_a_mask = bool(is_flat_topped and unexplained[is_calm].median() > _ROUNDING_MISFIT)
-
     constants = amounts[is_calm, -1, 0]
     dark_level, clarity = _median_and_clarity(constants)
     share, clarity_of_share = _median_and_clarity(constants / levels[is_calm])
-    if max(clarity, clarity_of_share) < 1 or abs(share) < _LEAST_SHARE or lacks_a_mask:
-        return Unmasked(lacks_a_mask=lacks_a_mask)
-    return Unmasked(dark_level=dark_level) if clarity > clarity_of_share else Unmasked(share=share)
+    standard_errors = clarity_of_share * len(constants) ** 0.5
+    if standard_errors < _EVIDENCE or abs(share) < _LEAST_SHARE:
+        return Unmasked()
+
+    # A frame whose mask is not known leaves a constant too, but also a misfit of like size.
+    frames = share * len(masks)
+    least_misfit = abs(dark_level) * float(masks.std() / masks.abs().mean()) / 2
+    could_be_frames = (
+        abs(share) > _INEXACT_MASKS
+        and abs(frames) > _FEWEST_FRAMES
+        and noise[is_calm].median() > least_misfit**2
+    )
+    if could_be_frames and clarity < _PLAINLY * clarity_of_share:
+        return Unmasked(frames=frames)
+    return Unmasked(dark_level=dark_level if clarity > 1 else 0.0)
 
 
 def _median_and_clarity(values: Tensor) -> tuple[float, float]:

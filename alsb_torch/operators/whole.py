@@ -187,7 +187,9 @@ class WholeImage(Operator):
 
     def without(self, held: Tensor, y: Tensor) -> tuple[Operator, Tensor]:
         """Return a ``Thinned`` operator, and y with zeros for the readings that it lacks."""
-        return Thinned(self.near(y), held), y.masked_fill(self._places(held, y), 0)
+        op = self.near(y)
+        readings, _ = op.unpack(y)
+        return Thinned(op, held), op.pack(readings.index_fill(1, held, 0)).reshape(y.shape)
 
     def _places(self, indices: Tensor, like: Tensor) -> Tensor:
         """Flag the entries of one image's y that hold these readings."""

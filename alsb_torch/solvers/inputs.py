@@ -1,6 +1,7 @@
 """From a caller's y to problems in [0, 1], and from their results back to the caller's units."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 
 import torch
@@ -106,13 +107,15 @@ class Inputs:
         problems = []
         for number, (readings, units) in enumerate(zip(parts, calibrations, strict=True)):
             readings = self._normalised(readings, units)
+            unweighted = None
             if self._is_uneven(units):
+                unweighted = readings
                 weights = self._sound_weights(units)
                 own_weights = None if weights is None else weights[number, None].to(device)
                 readings = with_weights(readings, own_weights)
             noise_std = units.noise_std / units.data_range
-            chosen = choose(backend, readings.y)
-            problems.append(Problem.pose(readings, noise_std, chosen, stage=stage))
+            problem = Problem.pose(readings, noise_std, choose(backend, readings.y), stage=stage)
+            problems.append(replace(problem, unweighted=unweighted))
         return problems
 
     def prepared(self, units: Calibration) -> tuple[Readings, Tensor]:

@@ -33,6 +33,7 @@ class Problem:
         data: the data term.
         start: the linear estimate, ``(batch · channels, H, W)``.
         backend: the kernels that do the heavy work.
+        unweighted: the readings without their weights, if they have any, and with NaN for gaps.
     """
 
     readings: Readings
@@ -40,6 +41,7 @@ class Problem:
     data: DataTerm
     start: Tensor
     backend: Backend
+    unweighted: Readings | None = None
 
     @classmethod
     def pose(
@@ -70,6 +72,14 @@ class Problem:
             projected_noise=projected_noise_std / gain,
         )
         return cls(readings, noise_std, data=data, start=projection.start(), backend=backend)
+
+    def without_weights(self) -> "Problem":
+        """Return it for a method that cannot weigh readings. The start predicts missing ones."""
+        if self.unweighted is None:
+            return self
+        sampling, y = self.unweighted
+        filled = torch.where(y.isnan(), sampling.measure(self.start), y)
+        return Problem.pose(Readings(sampling, filled), self.noise_std, self.backend)
 
     @property
     def signal(self) -> Signal:

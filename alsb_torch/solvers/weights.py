@@ -55,7 +55,7 @@ def with_weights(readings: Readings, weights: Tensor | None) -> Readings:
     sampling, y = readings
     is_present = ~y.isnan()
     if not is_present.any():
-        raise ValueError("every reading of an image is missing (NaN) or clipped")
+        raise ValueError("y has an image of which every reading is nan or clipped")
     if weights is None and sampling.masks is not None:
         by_mask = is_present.flatten(0, -2)
         if (by_mask == by_mask[0]).all():  # then all blocks still share one exact projection

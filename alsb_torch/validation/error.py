@@ -20,6 +20,7 @@ from ..kernels.choice import REFERENCE
 from ..methods import Method, Part
 from ..notes import muted, note
 from ..operators.contract import Projection, Readings, Size
+from ..operators.hadamard import HadamardCS
 from ..operators.noise import white_noise
 from ..operators.weighting import flattened, weighted
 from ..runtime.precision import convert
@@ -38,8 +39,10 @@ _NEIGHBOUR = 0.14  # the weight of a ring in the v of the next one, which fills 
 # The held-out readings cannot tell if more than this share of what is not measured lies at
 _MOST_UNSEEN = 0.25  # frequencies that get
 _UNSEEN = 1 / 8  # less than this share of the mean density of readings.
+_UNSEEN_BY_MASKS = 1 / 2  # the same for masks, whose misses do not tell the frequencies apart
 _CELLS = 4  # along each axis of the spectrum, in which that density is taken
 _LEAST_UNMEASURED = 0.01  # of the image's directions; fewer do not show v
+_CANNOT_TELL = "undecided: held-out readings cannot tell how good the picture is, as"
 
 
 def estimate_error(method: Method, part: Part, size: Size, image: Tensor) -> Tensor | None:
@@ -48,6 +51,10 @@ def estimate_error(method: Method, part: Part, size: Size, image: Tensor) -> Ten
     It has the image's shape and units. If the readings cannot tell, that is noted, and it is None.
     """
     units = part.calibration
+    if isinstance(part.op, HadamardCS) and part.op.ordering != "scrambled":
+        # Straight edges put far more into some such patterns than into others that are as fine.
+        note(f"{_CANNOT_TELL} ordered patterns are no sample of those that are left out")
+        return None
     with muted():  # the first recovery has said all there is to say
         inputs = part.inputs(size, method.device)
         readings, weights = inputs.prepared(units)
@@ -57,7 +64,7 @@ def estimate_error(method: Method, part: Part, size: Size, image: Tensor) -> Ten
         if obstacle is None:
             second = _recover_without(held, method, part, inputs)
     if obstacle is not None:
-        note(f"undecided: held-out readings cannot tell how good the picture is, as {obstacle}")
+        note(f"{_CANNOT_TELL} {obstacle}")
         return None
 
     def normalised(images: Tensor) -> Tensor:
@@ -137,7 +144,8 @@ class _HeldOutTest:
             return "the others leave nothing open, and its error is only that of their noise"
         open_parts = _in_cells(self._probe_spectrum)
         densities = 1 - open_parts / _in_cells(power_spectrum(self._white))
-        unseen = float(open_parts[densities < _UNSEEN * (1 - unmeasured)].sum())
+        least_density = (_UNSEEN_BY_MASKS if self._has_masks else _UNSEEN) * (1 - unmeasured)
+        unseen = float(open_parts[densities < least_density].sum())
         if unseen > _MOST_UNSEEN * unmeasured:
             return "its finest detail is hardly measured"
         return None
@@ -186,7 +194,8 @@ class _HeldOutTest:
         if sampling.signal.family == "kspace":
             # The error is that against the full scan, which has noise of its own.
             seen = sampling.spread((residuals * (weights > 0))[None]) / sampling.gain**2
-            return (1 - subrate) * missed * gain + float(seen.square().mean())
+            in_gaps = (1 - subrate) * missed * gain + self._error_in_filled_gaps(misses)
+            return in_gaps + float(seen.square().mean())
 
         noise = (self._noise_std / sampling.gain) ** 2
         from_noise = 0.0
@@ -200,6 +209,18 @@ class _HeldOutTest:
         residual = float((residuals * weights)[weights > 0].square().mean()) / sampling.gain**2
         kept_noise = (variance * noise / (variance + noise) + max(noise - residual, 0)) / 2
         return (1 - subrate) * variance + subrate * kept_noise
+
+    def _error_in_filled_gaps(self, misses: Tensor) -> float:
+        """Return the error in those gaps of k-space that several coils determine.
+
+        They count as measured, but are missed as the held-out samples are, as both have noise.
+        """
+        flat = torch.ones_like(self._white)  # all of it lies in the middle, which is measured
+        of_flat, of_white = self._sampling.measure(torch.cat([flat, self._white])).square().sum(1)
+        subrate, _ = self._subrate_and_gain
+        filled = max(subrate - float(of_white / of_flat), 0)
+        mean_miss = misses.square().sum() / misses.count_nonzero().clamp(min=1)
+        return filled * float(mean_miss * flat.numel() / of_flat)
 
     @cached_property
     def _signs(self) -> Tensor:
