@@ -157,12 +157,14 @@ class _HeldOutTest:
         misses = (self._y - sampling.measure(seconds)) * self._weights * self._is_held
         spread_misses = sampling.spread(misses)
         maps = error_maps(images, seconds, spread_misses).unflatten(0, (len(misses), -1))
-        differences = (images - seconds).square().unflatten(0, (len(misses), -1)).mean((1, 2, 3))
-        errors = [
-            max(self._mean_squared_error(number, misses[number], residuals[number]), least)
-            for number, least in enumerate((differences * self._error_per_difference).tolist())
-        ]
-        scales = maps.new_tensor(errors) / maps.mean((1, 2, 3))
+        numbers = range(len(misses))
+        errors = maps.new_tensor(
+            [self._mean_squared_error(each, misses[each], residuals[each]) for each in numbers]
+        )
+        if sampling.signal.family == "video":
+            differences = (images - seconds).square().view_as(maps).mean((1, 2, 3))
+            errors = errors.maximum(self._error_per_difference * differences)
+        scales = errors / maps.mean((1, 2, 3))
         return (maps * scales[:, None, None, None]).flatten(0, 1)
 
     @cached_property
@@ -178,7 +180,8 @@ class _HeldOutTest:
         """The least error of the first recovery, over its squared difference from the second.
 
         That difference is about the error that the held-out readings remove. It shows even errors
-        that no reading sees, as of a scene that moves along with a sliding mask.
+        that no reading sees, as of a scene that moves along with a sliding mask. For snapshots that
+        halves the estimate's miss; for pictures it earns nothing.
         """
         subrate, gain = self._subrate_and_gain
         remaining = gain * (1 - subrate) / float(self._probe_spectrum.sum())

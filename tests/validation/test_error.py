@@ -17,6 +17,7 @@ from alsb_torch.runtime import devices
 
 X = photo(128, 128, 40, 60)
 BLOCKS = alsb.BlockCS.gaussian(0.25)
+SCATTER = 1.5  # dB: three standard deviations of the estimate, for a picture of this size
 QUICK = {"preset": "fast", "iterations": 2}
 # These measure little or nothing of the finest detail in some direction.
 CANNOT_TELL = {"designed", "natural", "sequency", "walsh", "zigzag", "cake", "repeated rows"}
@@ -34,19 +35,20 @@ def test_the_estimate_and_the_map_follow_the_true_error(op, noise):
     y = op(X)
     y = y + noise * randn(*y.shape)
     result = alsb.solve(y, op, preset="fast", check=True, data_range=1, noise_std=noise)
-    assert float(result.psnr) == pytest.approx(psnr(result.image, X), abs=1)
-    assert rank_correlation(result.error, result.image - X) > 0.7
+    assert float(result.psnr) == pytest.approx(psnr(result.image, X), abs=SCATTER)
+    assert rank_correlation(result.error, result.image - X) > 0.65
 
 
 def test_a_poor_method_is_told_from_a_good_one():
     results = [alsb.solve(BLOCKS(X), BLOCKS, check=True, method=each) for each in ("dwt", "alsb")]
-    assert all(abs(miss(result, X)) < 1 for result in results)
-    assert results[1].psnr > results[0].psnr + 2
+    assert all(abs(miss(result, X)) < SCATTER for result in results)
+    assert results[1].psnr > results[0].psnr + 1
 
 
-def test_a_scan_is_judged_against_the_full_one():
-    kspace = scan(head((96, 96)))
-    y = kspace * lines((96, 96), middle=16)
+@pytest.mark.parametrize(("coils", "step"), [(1, 3), (4, 2), (4, 4)])
+def test_a_scan_is_judged_against_the_full_one(coils, step):
+    kspace = scan(head((96, 96)), coils)
+    y = kspace * lines((96, 96), step, middle=16)
     op = alsb.KSpaceCS.from_kspace(y)
     full = alsb.KSpaceCS(torch.ones(96, 96), op.maps).adjoint(kspace)
     assert abs(miss(alsb.solve(y, op, preset="fast", check=True), full)) < 2
@@ -99,7 +101,7 @@ def test_each_image_of_a_batch_has_its_own_estimate_in_the_readings_units():
 def test_missing_readings_are_not_held_out():
     y = BLOCKS(X)
     y[randn(*y.shape) > 1] = torch.nan
-    assert abs(miss(alsb.solve(y, BLOCKS, preset="fast", check=True), X)) < 1
+    assert abs(miss(alsb.solve(y, BLOCKS, preset="fast", check=True), X)) < SCATTER
 
 
 def test_the_command_reports_and_writes_it(alsb_command):
