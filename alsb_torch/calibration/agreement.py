@@ -23,9 +23,10 @@ from .snapshot import Unmasked
 
 _COMPLETE = 0.9  # the density of readings from which a ring of frequencies counts as measured
 _BAND = 0.1  # the share of the frequencies in the band that is tested
-_USUAL_RISE = 7  # a picture's lowest such band has so much more power than the rest, at least
-_SHORTFALL = 10  # times: a band that rises so much less than expected shows no picture
-_EVIDENCE = 2  # standard errors that this least rise must have, for its absence to count
+# In it, a picture's power exceeds that beyond by at least this share of the latter,
+_LEAST_RISE = 1.0
+_FALL = 10  # unless noise leaves less: so many times less than the last complete ring's excess
+_EVIDENCE = 2  # standard errors
 
 _FEWEST_PATTERNS = 1000  # with fewer, a noisy picture may look like none
 _SIGN_DRAWS = 4
@@ -50,7 +51,7 @@ def doubt_of_prediction(explained: float) -> str | None:
 
 
 def doubt_of_detail(readings: Readings, offset: float, is_hadamard: bool = False) -> str | None:
-    """Judge whether ``Aᵀy`` shows a picture, in the middle image's readings less their flat part."""
+    """Judge whether ``Aᵀy`` shows a picture, for the middle image's y less its flat part."""
     sampling, y = readings
     y = to_double(y[len(y) // 2, None]) - offset
     flat = flat_response(sampling, y)
@@ -101,7 +102,7 @@ def _doubt_of_spectrum(detail: Readings) -> str | None:
         return float(responses[rings].sum() / whites[rings].sum())
 
     complete = int((responses >= _COMPLETE * whites).cumprod(0).sum())
-    first = complete + 1 if counts[:complete].sum() > 1 else 0  # one ring may be half complete
+    first = complete + 1 if complete > 1 else 0  # the next ring may be half complete
     end = first + 1 + int((counts[first:].cumsum(0) < _BAND * counts.sum()).sum())
     band = slice(first, end)
     beyond = slice(end, RINGS)
@@ -112,12 +113,13 @@ def _doubt_of_spectrum(detail: Readings) -> str | None:
         return _NOT_CENTRED if is_reversed else None
     if not density(beyond) > density(band) / 2:  # the floor does not show
         return None
-    rise = power(slice(complete - 1, complete)) / power(beyond) - 1 if first else _USUAL_RISE
-    least_rise = min(density(band), 1) * rise / _SHORTFALL
-    standard_error = float(2 / counts[band].sum()) ** 0.5
-    if least_rise > _EVIDENCE * standard_error and power(band) / power(beyond) - 1 < least_rise:
-        return _NO_PICTURE
-    return None
+    by_chance = _EVIDENCE * float(2 / counts[band].sum()) ** 0.5
+    rise = _LEAST_RISE
+    if first:
+        rise = min(rise, (power(slice(complete - 1, complete)) / power(beyond) - 1) / _FALL)
+    would_show = density(band) * rise > by_chance
+    shows = power(band) / power(beyond) > 1 + by_chance
+    return _NO_PICTURE if would_show and not shows else None
 
 
 _NOT_CENTRED = (

@@ -30,6 +30,7 @@ from .whole_image import WholeReadings
 _HEADROOM = 1.25
 _PEDESTAL = 0.5  # of its span: a picture that lies this far above zero has another black
 _FLAT = 1e-6  # contrast below this share of the brightness is rounding error
+_HARMLESS = 0.01  # the share of a shot that may be saturated with no warning
 _EXTREME = 2**40  # a picture this far above or below 1 has squares that float32 can hardly hold
 
 
@@ -131,7 +132,7 @@ def survey(
     if missing and known.noise_std is None:  # what was filled in has no noise
         units = replace(units, noise_std=units.noise_std / math.sqrt(1 - missing / y.numel()))
     doubt = doubt_of_masks or found.doubt
-    if is_snapshot(readings) and units.ceiling is not None:
+    if is_snapshot(readings) and units.ceiling is not None and missing > _HARMLESS * y.numel():
         warn(
             f"the shot is saturated at {units.ceiling:.6g}. Those pixels are left out "
             "(--keep-clipped), but bright parts of the clip lose detail; only less exposure helps"
