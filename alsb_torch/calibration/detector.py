@@ -55,7 +55,7 @@ class Known:
     def all_of(cls, units: Calibration) -> "Known":
         """Return what leaves nothing to be found, so that a survey only checks the model."""
         names = {each.name for each in fields(cls)} & {each.name for each in fields(units)}
-        return cls(**{name: getattr(units, name) for name in names}, seeks_explained=True)
+        return cls(**{name: getattr(units, name) for name in names})
 
 
 # What is known of computed readings: they have no offset, a positive gain and no faults.

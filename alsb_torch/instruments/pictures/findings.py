@@ -1,5 +1,6 @@
 """Calibrating readings as far as the user and the file leave it open, and saying what was found."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -87,7 +88,9 @@ def check_model(data: Acquisition, units: Calibration, method: Method) -> None:
 
     def check_on(device: torch.device, backend: str) -> None:
         ((sampling, y),) = data.inputs.split(1, device)
-        survey(Readings(sampling, without_clipped(y, units)), Known.all_of(units), backend)
+        # The model of one large block would cost more than its recovery; its spectrum is tested.
+        known = replace(Known.all_of(units), seeks_explained=y.numel() > y.shape[-1])
+        survey(Readings(sampling, without_clipped(y, units)), known, backend)
 
     method.in_double(check_on)
 

@@ -60,8 +60,8 @@ def trust_finding(found: Survey) -> str:
     """Return the line that says how well the picture predicts readings that it has not seen."""
     if found.explained is None:
         return (
-            "undecided: held-out readings cannot tell whether the picture is right, as these "
-            "readings do not predict each other; judge it by eye"
+            "undecided: these readings do not predict each other, so only a gross mistake in the "
+            "operator would show; judge the picture by eye, or by --check"
         )
     share = f"{100 * found.explained:.0f} %"
     return f"checked: the picture explains {share} of held-out readings' variation"
