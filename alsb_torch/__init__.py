@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from .operators.hadamard import HadamardCS
     from .operators.kspace import KSpaceCS
     from .operators.linear import LinearCS
+    from .operators.noncartesian import NonCartesianCS
     from .operators.pixels import PixelCS
     from .operators.scrambled import ScrambledCS
     from .operators.snapshot import SnapshotCS
@@ -52,6 +53,7 @@ __all__ = [
     "HadamardCS",
     "KSpaceCS",
     "LinearCS",
+    "NonCartesianCS",
     "PixelCS",
     "Prior",
     "Progress",
@@ -83,6 +85,7 @@ _HOMES = {
     "HadamardCS": "operators.hadamard",
     "KSpaceCS": "operators.kspace",
     "LinearCS": "operators.linear",
+    "NonCartesianCS": "operators.noncartesian",
     "PixelCS": "operators.pixels",
     "Prior": "priors.contract",
     "Progress": "progress",

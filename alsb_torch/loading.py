@@ -6,7 +6,9 @@ from typing import Any
 
 from .formats import cfl
 from .formats.arrays import open_arrays
-from .formats.guards import ignore
+from .formats.detection import HDF5_SUFFIXES
+from .formats.guards import ignore, reading
+from .formats.vendors import refuse_raw_scan
 from .instruments.acquisition import Acquisition
 from .instruments.contract import Instrument
 from .instruments.mri.instrument import Scanner
@@ -19,7 +21,7 @@ from .notes import recording
 # Each is offered a file, or an acquisition, in turn. The last takes any.
 INSTRUMENTS: tuple[type[Instrument], ...] = (Scanner, SnapshotCamera, Camera)
 # Formats whose variables are listed without reading their values. Only these are offered.
-_BINARY_SUFFIXES = (cfl.SUFFIX, ".h5", ".hdf5", ".mat", ".npy", ".npz", ".pt", ".pth")
+_BINARY_SUFFIXES = (cfl.SUFFIX, *HDF5_SUFFIXES, ".mat", ".npy", ".npz", ".pt", ".pth")
 
 
 def load(path: str | os.PathLike[str], **options: Any) -> Acquisition:
@@ -39,6 +41,8 @@ if load.__doc__:  # Python's -OO removes it
 def read(path: Path, options: Options) -> Acquisition:
     """Do what :func:`load` does, with options that are parsed already."""
     path = values_file(str(path))
+    with reading(path):
+        refuse_raw_scan(path)
     with recording() as record:
         data = _instrument_for(path, options).read(path, options)
     data.files = tuple(file.absolute() for file in (path, *options.files, *data.files))

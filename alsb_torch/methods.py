@@ -30,13 +30,17 @@ _SINGLE_RANGE = 1e30  # values up to this, and down to its inverse, fit float32 
 class Part(NamedTuple):
     """What is recovered in one go: a picture, some frames, a slice or a shot.
 
-    ``noise_stds`` has the shape of y, if each reading has its own noise.
+    Attributes:
+        noise_stds: has the shape of y, if each reading has its own noise.
+        finish: turns what is recovered into the result, if that has another shape. The operator
+            then has a size of its own.
     """
 
     y: Tensor
     op: Operator
     calibration: Calibration
     noise_stds: Tensor | None = None
+    finish: Callable[[Tensor], Tensor] | None = None
 
     def inputs(self, size: Size, device: torch.device) -> Inputs:
         """Return it bound on a device, with the weights of its readings."""
@@ -120,7 +124,7 @@ class Method:
     @torch.no_grad()
     def recover(self, part: Part, size: Size, callback: Callback | None = None) -> Outcome:
         """Recover images of ``size``, in single precision. Only ALSB calls the ``callback``."""
-        y, op, units, noise_stds = part
+        y, op, units, noise_stds, _ = part
         check_single_range(units.data_range)
         y = without_clipped(y, units)  # before it is rounded, which would move it off the limits
         units = replace(units, floor=None, ceiling=None)

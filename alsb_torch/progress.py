@@ -103,5 +103,7 @@ class Reporter:
         side = math.isqrt(max(dictionary.shape[2] for dictionary in dictionaries))
         padded = [pad_atoms(dictionary, side) for dictionary in dictionaries]
         batch = padded[0] if len(padded) == 1 else torch.cat(padded)
-        parts = (2,) if self.inputs.readings.sampling.signal.is_complex else ()
-        return batch.reshape(*self.inputs.leading, *parts, *batch.shape[1:])
+        if not self.inputs.readings.sampling.signal.is_complex:
+            return batch.reshape(*self.inputs.leading, *batch.shape[1:])
+        # Of a folded object's two images, the first is shown.
+        return batch.reshape(*self.inputs.leading, -1, 2, *batch.shape[1:])[..., 0, :, :, :]

@@ -1,9 +1,8 @@
 """``solve``: calibrate an acquisition, recover it part by part, and say what was found."""
 
-import math
 import os
 from dataclasses import dataclass, field, fields, replace
-from functools import cached_property, partial
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -14,25 +13,24 @@ from . import checks, kernels
 from .config import DICTIONARIES, PRESETS, Config
 from .formats.arrays import open_arrays
 from .formats.atomic import make_folder, protecting
-from .formats.guards import Limits, cause_of
+from .formats.guards import Limits
 from .instruments.acquisition import Acquisition
 from .instruments.contract import Instrument
 from .instruments.options import DETECTOR, TABLE, Options, flag, parse
-from .instruments.pictures.instrument import as_planes
 from .instruments.pictures.output import write_error
 from .instruments.pictures.scoring import to_grey
 from .loading import INSTRUMENTS
-from .methods import Method, Outcome
+from .methods import Method
 from .names import BASELINES, FIGURE_SUFFIXES
-from .notes import note, recording, warn
+from .notes import note, recording
 from .operators.contract import Operator, Size
+from .parts import recover_parts
 from .priors.network import Network
 from .progress import Callback, Progress
 from .runtime import devices
 from .solvers.inputs import Inputs
 from .solvers.units import Calibration
 from .solvers.weights import noise_and_weights
-from .validation.error import estimate_error
 
 _SETTINGS = [each.name for each in fields(Config)]
 _UNITS = ["data_range", "noise_std", *(name for name in TABLE if TABLE[name].group == DETECTOR)]
@@ -185,7 +183,8 @@ def solve(
             else:
                 units["noise_std"] = level
         instrument = instrument_for(acquisition, units, calibration)
-        result = run(instrument, chosen, callback, figure, check=check, noise_stds=noise_stds)
+        instrument.noise_stds = noise_stds
+        result = run(instrument, chosen, callback, figure, check=check)
     if isinstance(data, Tensor):
         error = None if result.error is None else result.error.to(data.device)
         result = replace(result, image=result.image.to(data.device), error=error)
@@ -269,7 +268,6 @@ def run(
     figure: bool = False,
     *,
     check: bool = False,
-    noise_stds: Tensor | None = None,
 ) -> Result:
     """Take an acquisition through its instrument's steps. This is the one way to a picture."""
     with recording() as record:
@@ -284,9 +282,7 @@ def run(
 
         began = devices.clock(method.device)
         instrument.prepare(method)
-        outcome, error, config, failures = _recover_parts(
-            instrument, method, report, check=check, noise_stds=noise_stds
-        )
+        outcome, error, config, failures = recover_parts(instrument, method, report, check)
         seconds = devices.clock(method.device) - began
         image = instrument.finish(outcome.image, method)
         if error is not None and error.shape != image.shape:  # of which only the luma is kept
@@ -307,64 +303,3 @@ def run(
         _method=method,
         has_figure=has_figure,
     )
-
-
-def _recover_parts(
-    instrument: Instrument,
-    method: Method,
-    callback: Callback,
-    *,
-    check: bool,
-    noise_stds: Tensor | None,
-) -> tuple[Outcome, Tensor | None, Config | None, dict[int, str]]:
-    """Return the outcome of all parts together, its error, the settings, and the parts that failed.
-
-    A part that fails stays black, so that the others are not lost, unless all of them fail. Its
-    error is NaN, as is that of a part whose readings cannot tell.
-    """
-    size = instrument.data.size
-    total = math.prod(instrument.shape[:-2])
-    planes: Tensor | None = None
-    errors: Tensor | None = None
-    causes: dict[int, ValueError] = {}
-    for number in range(instrument.count):
-        own = slice(number * instrument.planes, (number + 1) * instrument.planes)
-        try:
-            part = instrument.part(number, method)
-            if part is None:
-                continue
-            if noise_stds is not None:  # the parts take the readings in their order
-                first = own.start * noise_stds.numel() // total
-                own_stds = noise_stds.flatten()[first : first + part.y.numel()]
-                part = part._replace(noise_stds=own_stds.view(part.y.shape))
-            config = method.config_for(part.op)
-            counted = partial(_count_on, callback, number, instrument.count)
-            outcome = method.recover(part, size, counted)
-        except ValueError as cause:
-            causes[number] = cause
-            continue
-        if planes is None:
-            planes = outcome.image.new_zeros(total, *size)
-        planes[own] = as_planes(outcome.image)
-        error = estimate_error(method, part, size, outcome.image) if check else None
-        if error is not None:
-            if errors is None:
-                errors = error.new_full(planes.shape, math.nan)
-            errors[own] = as_planes(error)
-
-    if planes is None:
-        raise next(iter(causes.values()), ValueError("its readings are all zeros"))
-    failures = {
-        number: f"{instrument.part_name} {number} (from 0) is left black: {cause_of(cause)}"
-        for number, cause in causes.items()
-    }
-    for sentence in failures.values():
-        warn(sentence)
-    errors = None if errors is None else errors.view(instrument.shape)
-    return outcome._replace(image=planes.view(instrument.shape)), errors, config, failures
-
-
-def _count_on(callback: Callback, number: int, count: int, progress: Progress) -> bool | None:
-    """Hand on the progress of one of ``count`` parts, with the iterations of all counted."""
-    done = number * progress.iterations + progress.iteration
-    return callback(replace(progress, iteration=done, iterations=count * progress.iterations))

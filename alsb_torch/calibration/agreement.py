@@ -133,18 +133,22 @@ _NO_PICTURE = (
 )
 
 
-def doubt_of_maps(readings: Readings, misfit: float, noise_std: float) -> str | None:
-    """Judge the root mean square by which the least-squares image misses several coils."""
+def share_of_misfit(readings: Readings, misfit: float, noise_std: float) -> float:
+    """Return the share of the signal that the least-squares image misses, or 0 if it is usual."""
     share = misfit / (root_mean_square(to_double(readings.y)) or 1.0)
-    if misfit <= noise_std or share <= _MOST_MISFIT:
+    return share if misfit > noise_std and share > _MOST_MISFIT else 0.0
+
+
+def doubt_of_maps(share: float) -> str | None:
+    """Judge that share."""
+    if not share:
         return None
     return (
-        f"no image fits these coils through their maps: the best one misses {share:.0%} of the "
-        "signal, so the picture is probably wrong. Maps that were given may be conjugated, "
-        "transposed, shifted or in another order of coils; --find-maps, or KSpaceCS.from_kspace, "
-        "takes them from the data. If they are from the data, the object is wider than the field "
-        "of view and folds, which one set of maps cannot hold, or these are slices and not coils; "
-        "--coil-axis none recovers each on its own"
+        f"no image fits these readings: the best one misses {share:.0%} of the signal, so the "
+        "picture may be wrong. Coil maps that were given may be conjugated, transposed, shifted or "
+        "in another order of coils; from_kspace takes them from the data. Or the object has moved, "
+        "or is wider than the field of view, or its trajectory is wrong; or these are slices and "
+        "not coils (--coil-axis none)"
     )
 
 

@@ -76,6 +76,7 @@ class Survey:
     Attributes:
         explained: the share of the readings' variance that the others predict, if they can tell.
         doubt: why the readings may not belong to the operator.
+        misfit: the share of a scan's signal that no image explains, if that is more than usual.
     """
 
     calibration: Calibration
@@ -84,6 +85,7 @@ class Survey:
     sees_sign: bool = True
     explained: float | None = None
     doubt: str | None = None
+    misfit: float = 0.0
 
 
 UsualWhite = Callable[[Levels, Calibration], float | None]
@@ -227,15 +229,17 @@ def _survey_complex(readings: Readings, known: Known, kernels: Backend) -> Surve
     finest = noise_in_finest_readings(sound)
     miss, is_ill_conditioned = misfit(sound, kernels)
     if noise_std is None:
+        units = replace(units, keeps_noise=finest is not None)
         if finest is None:
             finest = WholeReadings(sound, offset=0.0, backend=kernels).noise_std(units)
         # An error of the operator, such as coil maps that cannot hold a folded object, must count
         # as noise. An ill-conditioned fit would otherwise magnify it into stripes.
         noise_std = max(finest, miss) if is_ill_conditioned else finest
-    doubt = agreement.doubt_of_detail(sound, offset=0.0)
+    share = 0.0
     if finest is not None:
-        doubt = doubt or agreement.doubt_of_maps(sound, miss, max(finest, known.noise_std or 0.0))
-    return Survey(replace(units, noise_std=noise_std), doubt=doubt)
+        share = agreement.share_of_misfit(sound, miss, max(finest, known.noise_std or 0.0))
+    doubt = agreement.doubt_of_detail(sound, offset=0.0) or agreement.doubt_of_maps(share)
+    return Survey(replace(units, noise_std=noise_std), doubt=doubt, misfit=share)
 
 
 def _survey_picture(rough: Sketch, known: Known, usual_white: UsualWhite | None) -> Survey:

@@ -15,7 +15,14 @@ if TYPE_CHECKING:
     from ..solving import Result
 
 _MAP_SUFFIXES = (".npy", ".png", ".tif", ".tiff")
-_SCORE_FORMATS = {"psnr": "PSNR {:.2f} dB", "ssim": "SSIM {:.4f}", "fsim": "FSIM {:.4f}"}
+_SCORE_FORMATS = {
+    "psnr": "PSNR {:.2f} dB",
+    "ssim": "SSIM {:.4f}",
+    "fsim": "FSIM {:.4f}",
+    "fastmri_psnr": "by fastMRI's rules PSNR {:.2f} dB",
+    "fastmri_ssim": "SSIM {:.4f}",
+    "fastmri_nmse": "NMSE {:.4f}",
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -33,12 +33,14 @@ class ArrayFile:
         variables: By name. A format without names has one variable, called ``""``.
         is_matlab: Whether MATLAB or Octave wrote it, whose users flatten column by column.
         note: Tells the user what is inferred about the file.
+        is_ismrmrd: Whether it is a raw scan, with the variables of ``mrd.py``.
     """
 
     path: Path
     variables: dict[str, Variable]
     is_matlab: bool
     note: Note
+    is_ismrmrd: bool = False
 
     def load(
         self, name: str, check: ShapeCheck, complex_too: bool = False, missing_too: bool = False
@@ -108,9 +110,7 @@ def open_arrays(
     options = ReadOptions(check=check, note=note, decimal=decimal, column=column)
     with reading(path), contextlib.ExitStack() as cleanup:
         listing = list_variables(path, options, cleanup)
-        file = ArrayFile(
-            path=path, variables=listing.variables, is_matlab=listing.is_matlab, note=note
-        )
+        file = ArrayFile(path, listing.variables, listing.is_matlab, note, listing.is_ismrmrd)
         if column is not None and not listing.is_table:
             if "" in file.variables:
                 held = f"one array ({describe(file.variables[''].shape)})"

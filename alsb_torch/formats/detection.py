@@ -14,7 +14,8 @@ from .variables import Variable
 _TORCH_SUFFIXES = (".pt", ".pth", ".pkl")
 # Under these suffixes, HDF5 is MATLAB's v7.3 even without MATLAB's header.
 _V73_SUFFIXES = (".npz", ".npy", ".mat", ".csv", ".tsv", ".txt", ".dat")
-ARRAY_SUFFIXES = (*_V73_SUFFIXES, ".h5", ".hdf5", ".xlsx", cfl.SUFFIX, *_TORCH_SUFFIXES)
+HDF5_SUFFIXES = (".h5", ".hdf5", ".mrd", ".ismrmrd")
+ARRAY_SUFFIXES = (*_V73_SUFFIXES, *HDF5_SUFFIXES, ".xlsx", cfl.SUFFIX, *_TORCH_SUFFIXES)
 
 _HEAD_BYTES = 4096  # by which a format is known
 _HDF5_SIGNATURE = b"\x89HDF\r\n"
@@ -32,17 +33,18 @@ _MISNAMED = {
     ".mat": "not a MATLAB file of v4 to v7.3, nor Octave's text; save it with -v7",
     ".xlsx": "not an Excel workbook, despite its name",
     **dict.fromkeys((".npy", ".npz"), "not a NumPy file, despite its name"),
-    **dict.fromkeys((".h5", ".hdf5"), "not an HDF5 file, despite its name"),
+    **dict.fromkeys(HDF5_SUFFIXES, "not an HDF5 file, despite its name"),
     **dict.fromkeys(_TORCH_SUFFIXES, pytorch.NOT_TORCH),
 }
 
 
 class Listing(NamedTuple):
-    """A file's variables, and whether they come from MATLAB or Octave, or from tables."""
+    """A file's variables, and whether they come from MATLAB or Octave, or tables, or ISMRMRD."""
 
     variables: dict[str, Variable]
     is_matlab: bool = False
     is_table: bool = False
+    is_ismrmrd: bool = False
 
 
 def _list_archive(
@@ -89,8 +91,14 @@ def list_variables(path: Path, options: ReadOptions, cleanup: contextlib.ExitSta
     if any(head.startswith(_HDF5_SIGNATURE, offset) for offset in _HDF5_OFFSETS):
         from . import hdf5  # which needs h5py
 
+        root = hdf5.open_root(file, cleanup)
+        raw_scan = hdf5.ismrmrd_group(root)
+        if raw_scan is not None:
+            from . import mrd  # which needs an extra
+
+            return Listing(mrd.variables(raw_scan, options.check, options.note), is_ismrmrd=True)
         assume_matlab = head.startswith(b"MATLAB ") or path.suffix.lower() in _V73_SUFFIXES
-        variables, is_matlab = hdf5.variables(file, cleanup, assume_matlab, options.note)
+        variables, is_matlab = hdf5.variables(root, assume_matlab, options.note)
         return Listing(variables, is_matlab=is_matlab)
     if pytorch.recognises_pickle(head):
         return Listing(pytorch.legacy_variables(file, options.check, options.note))

@@ -296,14 +296,31 @@ def _walk_octave(name: str, node: _Node, entered: set[_Node]) -> Iterator[Named]
 
 
 @_decoding_h5py()
-def variables(
-    file: BinaryIO, cleanup: contextlib.ExitStack, assume_matlab: bool, note: Note
-) -> tuple[dict[str, Variable], bool]:
+def open_root(file: BinaryIO, cleanup: contextlib.ExitStack) -> h5py.File:
+    """Open a file until ``cleanup`` closes."""
+    return cleanup.enter_context(h5py.File(file, "r"))
+
+
+@_decoding_h5py()
+def ismrmrd_group(root: h5py.File) -> h5py.Group | None:
+    """Return the first group that holds an ISMRMRD header and its readouts, if there is one."""
+    for group in _members(root).values():
+        if {"xml", "data"} <= _links(group).keys():
+            members = _members(group)
+            parts = [members.get(name) for name in ("xml", "data")]
+            if all(isinstance(each, h5py.Dataset) and not each.is_virtual for each in parts):
+                require(not any(each.external for each in parts), _ELSEWHERE.format("data"))
+                if members["data"].dtype.names == ("head", "traj", "data"):
+                    return group
+    return None
+
+
+@_decoding_h5py()
+def variables(root: h5py.File, assume_matlab: bool, note: Note) -> tuple[dict[str, Variable], bool]:
     """List a file's arrays, and tell whether they lie as MATLAB shows them.
 
     They do if MATLAB or Octave has marked any variable as its own, or with ``assume_matlab``.
     """
-    root = cleanup.enter_context(h5py.File(file, "r"))
     entered: set[_Node] = set()
     top = _enter(root, entered)
     is_octave = any("OCTAVE_NEW_FORMAT" in node.attrs for node in top.values())

@@ -83,6 +83,16 @@ def join_parts(real: Array, imaginary: Array) -> Array:
     return values
 
 
+def from_pairs(pairs: Variable) -> Variable:
+    """Describe a real array whose last axis holds real and imaginary parts as a complex one."""
+
+    def load() -> Array:
+        values = pairs.load()
+        return join_parts(values[..., 0], values[..., 1])
+
+    return Variable(pairs.shape[:-1], load, is_complex=True)
+
+
 def densify(shape: tuple[int, ...], rows: Array, starts: Array, values: Array) -> Array:
     """Return the float64 matrix that is stored as compressed sparse columns.
 

@@ -23,6 +23,7 @@ class Instrument(ABC):
         data: the acquisition.
         options: its options, and those that ``solve`` is given.
         stated: the calibration, if the file or the caller states all of it.
+        noise_stds: in the shape of y, if the caller gives each reading its own noise.
         shape: of the result.
         count: of the parts, which fill the result in their order.
         planes: the ``(H, W)`` planes of the result that each part fills, or at most the last.
@@ -57,6 +58,7 @@ class Instrument(ABC):
         self.data = data
         self.options = options
         self.stated = stated
+        self.noise_stds: Tensor | None = None
         self.facts: dict[str, Any] = {"size": list(data.size)}
         self.last: Progress | None = None
 

@@ -185,14 +185,25 @@ class Options:
     find_maps: bool | None = _switch(
         LAYOUT, "by ESPIRiT, though the file has some", inputs=(KSPACE,), operators=("kspace",)
     )
+    calibration: Path | None = _option(
+        LAYOUT, values_file, "FILE", "a scan that shows the coils' maps", (KSPACE,), ("kspace",)
+    )
+    trajectory: Path | None = _option(
+        LAYOUT, values_file, "FILE", "of samples that are not on a grid", (KSPACE,), ("kspace",)
+    )
     coil_axis: int | str | None = _option(
         LAYOUT, values.axis_or_none, "N", "from 0, or none", (KSPACE,), ("kspace",)
     )
     centre: str | None = _choice(
         LAYOUT, PLACES, "of the zero frequency", inputs=(KSPACE,), operators=("kspace",)
     )
-    origin: str | None = _choice(
-        LAYOUT, PLACES, "of the image", inputs=(KSPACE,), operators=("kspace",)
+    origin: tuple[str, str] | None = _option(
+        LAYOUT,
+        values.origin,
+        "{middle,corner}",
+        "of the image; or one for the rows and one for the columns, as middle,corner",
+        inputs=(KSPACE,),
+        operators=("kspace",),
     )
     reference: Path | None = _option(
         LAYOUT, Path, "IMAGE", "the true image, for the scores", inputs=(PICTURE,)
@@ -238,7 +249,8 @@ class Options:
     @property
     def files(self) -> list[Path]:
         """The files that the options name."""
-        paths = [path for path in (self.phi, self.mask, self.maps, self.reference) if path]
+        named = (self.phi, self.mask, self.maps, self.calibration, self.trajectory, self.reference)
+        paths = [path for path in named if path]
         return paths if self.ordering in (None, *ORDERINGS) else [*paths, Path(str(self.ordering))]
 
     @cached_property

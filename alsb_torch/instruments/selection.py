@@ -7,11 +7,13 @@ returns the variable's full name, which is ``""`` in a file that holds one array
 import math
 import re
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import NamedTuple
 
 from ..formats.arrays import ArrayFile
 from ..formats.guards import reading
-from .options import Options
+from ..formats.variables import from_pairs
+from .options import ANY, KSPACE, Options
 from .single_pixel.axes import Shape, could_be_phi, could_be_y_of
 
 _MOST_LISTED = 6  # names in one message
@@ -57,6 +59,18 @@ _KSPACE = _Role(
     label="k-space", flag="--y-name", usual_names=("kspace",), keywords="k.?sp|k.?data|^k$"
 )
 _MAPS = _Role(label="the coil maps", flag="--maps", usual_names=("maps",), keywords="map|sens|csm")
+_TRAJECTORY = _Role("the trajectory", "--trajectory", usual_names=(), keywords="traj|coord")
+
+# What may come with k-space.
+MAPS = "maps"
+CALIBRATION = "calibration"
+NOISE = "noise"
+_COMPANIONS = {
+    MAPS: _MAPS,
+    CALIBRATION: _Role("the calibration scan", "--calibration", (), keywords="calib|acs|refscan"),
+    NOISE: _Role("the noise scan", "--y-name for k-space", (), keywords="noise(?!.*cov)"),
+}
+_SHORTEST_SIDE = 16  # of k-space that has neither a name nor complex numbers to show what it is
 
 
 def select_y(file: ArrayFile, options: Options, phi_shape: Shape | None = None) -> str:
@@ -148,7 +162,10 @@ def holds_kspace(file: ArrayFile, options: Options) -> bool:
     It does if it has a complex array that is named like k-space. Any other complex array of two or
     more axes counts too, unless a real one is named like y or like Φ.
     """
+    file = with_complex_kspace(file, options)
     planes = _complex_planes(file)
+    if options.trajectory is not None:
+        return any(each.is_complex for each in file.variables.values())
     if options.y_name is not None and "" not in file.variables:
         return _nearest(_with_name(file, _KSPACE, options.y_name))[0] in planes
     real = _arrays_among(file, [name for name in file.variables if name not in planes])
@@ -157,25 +174,65 @@ def holds_kspace(file: ArrayFile, options: Options) -> bool:
     return bool(_with_keyword(planes, _KSPACE) or (planes and not has_other_readings))
 
 
+def with_complex_kspace(file: ArrayFile, options: Options) -> ArrayFile:
+    """Return the file with the real and imaginary parts of any k-space joined.
+
+    Its name shows that it is k-space, or an option for k-space does, or it is alone and large.
+    """
+    given = options.given().values()
+    is_stated = any(row.operators == ("kspace",) for row in given)
+    shapes = [each.shape for each in file.variables.values()]
+    is_alone = len(shapes) == 1 and sum(side >= _SHORTEST_SIDE for side in shapes[0]) >= 2
+    is_plain = all(KSPACE in row.inputs or ANY in row.inputs for row in given) and not options.size
+    return with_complex_pairs(file, any_name=is_stated or (is_alone and is_plain))
+
+
+def with_complex_pairs(file: ArrayFile, any_name: bool) -> ArrayFile:
+    """Return the file with complex numbers in place of real arrays whose last axis is 2."""
+    roles = [_KSPACE, *_COMPANIONS.values()] if _with_keyword(file.variables, _KSPACE) else []
+    named = {name for role in roles for name in _with_keyword(file.variables, role)}
+    variables = dict(file.variables)
+    for name, each in file.variables.items():
+        is_pairs = len(each.shape) > 2 and each.shape[-1] == 2 and not each.is_complex
+        if is_pairs and (any_name or name in named) and not _with_keyword([name], _TRAJECTORY):
+            variables[name] = from_pairs(each)
+    return replace(file, variables=variables)
+
+
 def select_kspace(file: ArrayFile, options: Options) -> str:
-    """Return the name of k-space: a complex array, and not one that is named like coil maps."""
+    """Return the name of k-space: a complex array that is not named like a companion of it."""
     planes = _complex_planes(file)
-    not_maps = [name for name in planes if name not in _with_keyword(planes, _MAPS)]
-    likeliest = _with_keyword(planes, _KSPACE) or not_maps or planes
+    if options.trajectory or _with_keyword(file.variables, _TRAJECTORY):
+        planes = planes or [name for name, each in file.variables.items() if each.is_complex]
+    roles = (_TRAJECTORY, *_COMPANIONS.values())
+    plain = [name for name in planes if not any(_with_keyword([name], role) for role in roles)]
+    likeliest = _with_keyword(plain, _KSPACE) or _with_keyword(planes, _KSPACE) or plain or planes
     names = _nearest(_with_name(file, _KSPACE, options.y_name) or likeliest)
     if set(names).isdisjoint(planes):
         raise ValueError(f"found no complex k-space among {file.contents()}")
     return _choose(file, _KSPACE, names, options.y_name)
 
 
-def select_maps(file: ArrayFile, kspace: str | None = None) -> str | None:
-    """Return the name of the coil maps. Beside ``kspace``, only an array named like them counts."""
+def select_companion(file: ArrayFile, kind: str, kspace: str | None = None) -> str | None:
+    """Return the name of the maps or the like. Beside ``kspace``, only such a name counts."""
+    role = _COMPANIONS[kind]
     planes = [name for name in _complex_planes(file) if name != kspace]
-    named = _with_keyword(planes, _MAPS)
+    named = _with_keyword(planes, role)
     if kspace is None:
-        likeliest = named or planes or _arrays_among(file, file.variables)
-        return _choose(file, _MAPS, _nearest(likeliest))
-    return _choose(file, _MAPS, named) if len(named) == 1 else None
+        return _choose(file, role, _nearest(named or planes or _arrays_among(file, file.variables)))
+    if len(named) != 1:
+        return None
+    file.note(f"inferred: {role.label} is variable {named[0]!r}")
+    return named[0]
+
+
+def select_trajectory(file: ArrayFile, kspace: str | None = None) -> str | None:
+    """Return the name of the trajectory. Beside ``kspace``, only such a name counts."""
+    arrays = _arrays_among(file, [name for name in file.variables if name != kspace])
+    named = _with_keyword(arrays, _TRAJECTORY)
+    if kspace is not None and not named:
+        return None
+    return _choose(file, _TRAJECTORY, _nearest(named or arrays))
 
 
 def _select(

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from ..config import PRESETS
-from ..names import BASELINES
+from ..names import BASELINES, PLACES
 
 Value = TypeVar("Value")
 _MOST_READINGS = 10**8  # in one run
@@ -101,6 +101,17 @@ def axis_or_none(text: str) -> int | str:
     if text == "none":
         return text
     return _parse(text, int, accept=lambda value: value >= 0, expected="none, or an integer from 0")
+
+
+def origin(text: str) -> tuple[str, str]:
+    """Parse one place for both axes of a picture, or one for each."""
+
+    def places(text: str) -> tuple[str, str]:
+        down, comma, across = text.partition(",")
+        return down, across if comma else down
+
+    expected = "middle or corner, or one for each axis, as middle,corner"
+    return _parse(text, places, accept=set(PLACES).issuperset, expected=expected)
 
 
 def numbers(text: str) -> tuple[int, ...]:

@@ -1,157 +1,167 @@
-"""The sensitivity maps of a scanner's coils, by ESPIRiT (Uecker and others, 2014).
+"""What the operators of MRI share: a complex image, which each coil sees under its own map."""
 
-Each coil sees the image times a smooth map. So the small windows of k-space, taken over all coils,
-span only a subspace, which the fully sampled middle shows. The projection on that subspace is a
-convolution in k-space, and so a ``coils × coils`` matrix at each pixel. The maps are that matrix's
-leading eigenvector, whose eigenvalue is 1 wherever there is signal.
-"""
+import copy
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from ..runtime.precision import convert, to_double
-from ..signals.complex import low_pass
+from .. import checks
+from ..runtime.precision import working_dtype
+from ..signals.complex import COMPLEX, Folded, to_parts
+from ..signals.contract import Signal
+from .contract import Readings, Size
+from .matrix_free.sampling import MatrixFreeSampling
+from .whole import WholeImage, as_real
 
-CALIBRATION_SIDE = 24  # samples; no more of the middle is used
-LEAST_SIDE = 8  # samples; a smaller middle does not show the maps
-_WINDOW_SIDE = 6  # samples
-_RANK_CUT = 0.02  # singular values below this share of the largest are noise
-_NEAR_ONE = 0.9  # an eigenvalue above this stands for an image that the coils see
-_POWER_STEPS = 4
-_RIM = 1.5  # in units of the resolution that the middle of k-space gives
-_BAND_ENTRIES = 2**19  # of the pixels' matrices are made at a time, which then stay in the cache
+PLANE = (-2, -1)
 
-
-class NoCalibrationError(ValueError):
-    """The middle of k-space is not sampled fully enough to show the coils' maps."""
+Same = TypeVar("Same", bound="ThroughCoils")
 
 
-def calibration_region(mask: Tensor) -> tuple[slice, slice]:
-    """Return the rows and columns of a fully sampled rectangle around a centred mask's middle.
+class ThroughCoils(WholeImage):
+    """Measures the spectrum of ``maps · x``, or of ``maps · x₁ + second_maps · x₂``."""
 
-    It grows from the zero frequency by a line on each of its four sides in turn, while that line is
-    sampled, up to ``CALIBRATION_SIDE``. It is empty if the zero frequency is not sampled.
+    channels = 2
+    smoothing = 2  # the low frequencies are measured, so these steps mainly find the scale
+    # The maps with their origin at [0, 0], as (coils, H, W, 2). A complex buffer would lose its
+    # imaginary part in ``op.to(torch.float64)``.
+    shifted_maps: Tensor | None
+    shifted_second: Tensor | None
+
+    @property
+    @abstractmethod
+    def sample_shape(self) -> tuple[int, ...]:
+        """The shape of one coil's y."""
+
+    @abstractmethod
+    def gridded_kspace(self, y: Tensor) -> Tensor:
+        """Return one image's y, of any coils, as centred ``(coils, H, W)`` with zeros for gaps."""
+
+    @abstractmethod
+    def find_maps(self, y: Tensor) -> list[Tensor]:
+        """Return one or two sets of ESPIRiT's maps, for one image's y of any coils."""
+
+    @abstractmethod
+    def samples(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        """Return one image's y as ``(coils, n)``, and each sample's frequency in cycles a pixel."""
+
+    def _set_maps(self, maps: Tensor | None = None, second_maps: Tensor | None = None) -> None:
+        """Check a user's maps, and keep them on the device of the other buffers."""
+        if second_maps is not None and getattr(maps, "shape", None) != second_maps.shape:
+            raise ValueError("second_maps must have the shape of maps")
+        device = next(self.buffers()).device
+        for name, each in (("shifted_maps", maps), ("shifted_second", second_maps)):
+            if each is not None:
+                each = _checked_maps(each, self.size, device)
+                each = torch.view_as_real(torch.fft.ifftshift(each, PLANE))
+            self.register_buffer(name, each)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._buffers.setdefault("shifted_second", None)  # earlier releases pickled none
+
+    @property
+    def maps(self) -> Tensor | None:
+        """The coils' sensitivities, ``(coils, H, W)``, or None."""
+        return _centred(self.shifted_maps)
+
+    @property
+    def second_maps(self) -> Tensor | None:
+        """Those for what folds in from beyond the field of view, or None."""
+        return _centred(self.shifted_second)
+
+    @property
+    def sets(self) -> list[Tensor]:
+        """Those of ``maps`` and ``second_maps`` that it has."""
+        return [maps for maps in (self.maps, self.second_maps) if maps is not None]
+
+    @property
+    def coils(self) -> int:
+        """The number of coils."""
+        return 1 if self.shifted_maps is None else len(self.shifted_maps)
+
+    @property
+    def signal(self) -> Signal:
+        return COMPLEX
+
+    def has_real_readings(self, like: Tensor) -> bool:
+        return False
+
+    def bind(self, y: Tensor, size: Size | None) -> tuple[Readings, tuple[int, ...]]:
+        if self.shifted_second is None or self.channels > 2:
+            return super().bind(y, size)
+        (sampling, readings), leading = self.by_sets().bind(y, size)
+        assert isinstance(sampling, MatrixFreeSampling)
+        return Readings(replace(sampling, signal=self.folding()), readings), leading[:-1]
+
+    def with_maps(self: Same, *sets: Tensor) -> Same:
+        """Return the operator that takes the same samples through other coils, or through one."""
+        other = copy.copy(self)
+        other._buffers = dict(self._buffers)
+        other._set_maps(*sets)
+        return other
+
+    def by_sets(self: Same) -> Same:
+        """Return the operator on ``(..., 2, H, W)``: an image for each set of maps."""
+        apart = copy.copy(self)
+        apart.channels = 4
+        return apart
+
+    def folding(self) -> Folded:
+        """Return the signal that shows the images of both sets as one."""
+        assert self.second_maps is not None
+        return Folded(second_share=(self.second_maps != 0).any(0))
+
+    def _shifted_sets(self) -> list[Tensor]:
+        """Return the shifted complex maps of each image that one measurement takes."""
+        sets = [self.shifted_maps, self.shifted_second][: self.channels // 2]
+        return [torch.view_as_complex(maps) for maps in sets if maps is not None]
+
+    def _centred_sets(self) -> list[Tensor]:
+        """Return the same maps with their origin in the middle."""
+        return self.sets[: self.channels // 2]
+
+
+def to_coils(images: Tensor, sets: Sequence[Tensor]) -> Tensor:
+    """Return ``Σ maps · image`` as ``(batch, coils, H, W)``, for complex ``(batch · sets, H, W)``.
+
+    No set of maps stands for one coil that sees all pixels alike.
     """
-    mask = mask.cpu()
-    first = [length // 2 for length in mask.shape]
-    if not mask[first[0], first[1]]:
-        return slice(0, 0), slice(0, 0)
-    bounds = [[place, place + 1] for place in first]
-    for reach in range(1, CALIBRATION_SIDE // 2 + 1):
-        for axis, middle in enumerate(first):
-            for end, wanted in enumerate((middle - reach, middle + reach)):
-                grown = [list(pair) for pair in bounds]
-                grown[axis][end] = min(max(wanted, 0), mask.shape[axis])
-                if mask[slice(*grown[0]), slice(*grown[1])].all():
-                    bounds = grown
-    return slice(*bounds[0]), slice(*bounds[1])
+    if not sets:
+        return images[:, None]
+    first, *others = images.unflatten(0, (-1, len(sets), 1)).unbind(1)
+    coil_images = first * sets[0]
+    for image, maps in zip(others, sets[1:], strict=True):
+        coil_images = coil_images.addcmul(image, maps)
+    return coil_images
 
 
-@torch.no_grad()
-def espirit(kspace: Tensor, mask: Tensor) -> Tensor:
-    """Return the ``(coils, H, W)`` maps of centred k-space of that shape.
+def from_coils(coil_images: Tensor, conjugates: Sequence[Tensor]) -> Tensor:
+    """Return the adjoint of :func:`to_coils` as real parts, given the maps' conjugates."""
+    if not conjugates:
+        return to_parts(coil_images[:, 0])
+    parts = [torch.view_as_real(coil_images * maps).movedim(-1, 1).sum(2) for maps in conjugates]
+    return (parts[0] if len(parts) == 1 else torch.cat(parts, 1)).flatten(0, 1)
 
-    At each pixel they have a norm of 1. Their common phase is free, and is set so that the
-    strongest combination of the coils is real. They are not cut off where the eigenvalue is low:
-    from a small middle, that would cut holes into the object.
 
-    Raises:
-        NoCalibrationError: if the fully sampled middle is too small.
-    """
-    rows, columns = calibration_region(mask)
-    middle = to_double(kspace[:, rows, columns])
-    if min(middle.shape[1:]) < LEAST_SIDE:
-        raise NoCalibrationError(
-            f"the {len(kspace)} coils' maps cannot be found: the fully sampled middle of k-space "
-            f"is {middle.shape[1]}x{middle.shape[2]}, and must be {LEAST_SIDE}x{LEAST_SIDE} or more"
+def _checked_maps(maps: Tensor, size: Size, device: torch.device) -> Tensor:
+    """Return a user's maps as complex numbers on a device, if they have the image's size."""
+    maps = checks.as_tensor("maps", maps, complex_too=True)
+    if maps.ndim != 3 or maps.shape[1:] != size or not len(maps):
+        height, width = size
+        raise ValueError(
+            f"maps must have shape (coils, {height}, {width}); got {tuple(maps.shape)}"
         )
-    peak = float(middle.abs().max())
-    kernels = convert(_projection_kernels(middle / peak), kspace)
-    guess = _smooth_coil_images(convert(to_double(kspace) / peak, kspace), min(middle.shape[1:]))
-    maps = _leading_eigenvectors(kernels, guess)
-
-    strongest = torch.linalg.svd(middle.flatten(1), full_matrices=False).U[:, 0]
-    combination = (convert(strongest, kspace).conj()[:, None, None] * maps).sum(0)
-    return maps * combination.masked_fill(combination == 0, 1).sgn().conj()
+    maps = maps.to(device, working_dtype(maps.real).to_complex())
+    if not checks.finite("maps", as_real(maps)) and not maps.is_meta:
+        raise ValueError("maps must see something, got all zeros")
+    return maps
 
 
-def share_of_second_map(kspace: Tensor) -> float | None:
-    """Tell how unlike coils the pictures of centred k-space ``(n, H, W)`` are, from 0 to 1.
-
-    Coils see one image, so ESPIRiT's matrices have one eigenvalue near 1. Different slices give
-    several. The result is the share of the object in which a second one is near 1, or None if the
-    fully sampled middle is too small to tell.
-    """
-    rows, columns = calibration_region((kspace != 0).any(0))
-    middle = kspace[:, rows, columns].to(torch.complex128)
-    if min(middle.shape[1:]) < LEAST_SIDE:
-        return None
-    kernels = _projection_kernels(middle / middle.abs().max())
-    matrices = torch.fft.fft2(torch.fft.ifftshift(kernels, (-2, -1))).permute(2, 3, 0, 1)
-    is_near_one = torch.linalg.eigvalsh(matrices) > _NEAR_ONE
-    return int(is_near_one[..., -2].sum()) / max(int(is_near_one[..., -1].sum()), 1)
-
-
-def _projection_kernels(middle: Tensor) -> Tensor:
-    """Return the convolution that projects every window on the subspace, and averages them.
-
-    Entry ``[a, b]`` of the ``(coils, coils, 2h − 1, 2w − 1)`` result takes coil b to coil a, for
-    windows of h × w. Its middle is the offset 0.
-    """
-    coils = len(middle)
-    height, width = (min(_WINDOW_SIDE, length // 2) for length in middle.shape[1:])
-    windows = middle.unfold(1, height, 1).unfold(2, width, 1)
-    calibration_matrix = windows.permute(0, 3, 4, 1, 2).reshape(coils * height * width, -1)
-    vectors, values, _ = torch.linalg.svd(calibration_matrix, full_matrices=False)
-    basis = vectors[:, values > _RANK_CUT * values[0]].T.reshape(-1, coils, height, width)
-
-    # The correlations of each basis vector's coils with each other, summed over the basis.
-    spectra = torch.fft.fft2(basis, s=(2 * height - 1, 2 * width - 1))
-    products = torch.einsum("kahw,kbhw->abhw", spectra, spectra.conj())
-    return torch.fft.fftshift(torch.fft.ifft2(products), (-2, -1)) / (height * width)
-
-
-def _smooth_coil_images(kspace: Tensor, band: int) -> Tensor:
-    """Return each coil's image from the lowest frequencies. They lie close to the maps.
-
-    The blur wraps around, and would mix the maps of opposite edges where the object touches both.
-    So the rim repeats the pixels inside it. Both edges' maps are eigenvectors there, and power
-    iteration stays with the one from which it starts.
-    """
-    spectra = torch.fft.ifftshift(kspace, (-2, -1))
-    images = torch.fft.fftshift(low_pass(torch.fft.ifft2(spectra), band), (-2, -1))
-    for axis in (1, 2):
-        length = images.shape[axis]
-        rim = round(_RIM * length / band)
-        inside = torch.arange(length, device=images.device).clamp(rim, length - 1 - rim)
-        images = images.index_select(axis, inside)
-    return images
-
-
-def _leading_eigenvectors(kernels: Tensor, guess: Tensor) -> Tensor:
-    """Improve ``(coils, H, W)`` by power iteration with the kernels' transform at each pixel."""
-    coils, height, width = guess.shape
-    down = _waves(height, kernels.shape[2], kernels)
-    across = _waves(width, kernels.shape[3], kernels)
-    half_transformed = kernels @ across.T
-    rows = max(_BAND_ENTRIES // (coils**2 * width), 1)
-    bands = []
-    for waves, vectors in zip(down.split(rows), guess.split(rows, 1), strict=True):
-        matrices = waves @ half_transformed  # (coils, coils, rows, W)
-        for _ in range(_POWER_STEPS):
-            vectors = (matrices * (vectors / _norms(vectors))).sum(1)
-        bands.append(vectors / _norms(vectors))
-    return torch.cat(bands, 1)
-
-
-def _norms(vectors: Tensor) -> Tensor:
-    """Return the root sum of squares over the coils, and a tiny number in place of 0."""
-    energies = (vectors.real.square() + vectors.imag.square()).sum(0)
-    return energies.clamp(min=torch.finfo(energies.dtype).tiny).sqrt()
-
-
-def _waves(length: int, taps: int, like: Tensor) -> Tensor:
-    """Return the ``(length, taps)`` inverse Fourier transform from centred offsets to pixels."""
-    pixels = torch.arange(length, dtype=torch.float64, device="cpu") - length // 2
-    offsets = torch.arange(taps, dtype=torch.float64, device="cpu") - taps // 2
-    return convert(torch.exp(2j * torch.pi * torch.outer(pixels, offsets) / length), like)
+def _centred(shifted: Tensor | None) -> Tensor | None:
+    """Return a buffer of maps as complex numbers, with the origin in the middle."""
+    return None if shifted is None else torch.fft.fftshift(torch.view_as_complex(shifted), PLANE)

@@ -214,6 +214,10 @@ class Projection(ABC):
         """Return ``base + share · correction(image)``."""
         return base.add(self.correction(image), alpha=share)
 
+    def descent(self, image: Tensor) -> Tensor:
+        """Return one step of steepest descent on ``‖y − A · image‖``, which ignores the noise."""
+        return self.correction(image)
+
     def refine(self, image: Tensor, ridge: float, guess: Tensor) -> Tensor:
         """Return the correction for this λ, as far as a few steps from a ``guess`` of it get."""
         raise NotImplementedError("only an ill-conditioned projection takes such steps")

@@ -7,20 +7,22 @@ from torch import Tensor
 
 from .. import checks
 from ..notes import warn
-from ..runtime.precision import no_autocast, working_dtype
-from ..signals.complex import COMPLEX, from_parts, to_parts
-from ..signals.contract import Signal
-from .coils import NoCalibrationError, espirit
+from ..runtime.precision import no_autocast
+from ..signals.complex import from_parts
+from .coils import PLANE, ThroughCoils, from_coils, to_coils
 from .contract import Projection
+from .espirit import NoCalibrationError, espirit
 from .masks import Masked, _index_again, frequency_bundles, take  # noqa: F401 (for older pickles)
 from .matrix_free.projection import MatrixFreeProjection
 from .matrix_free.sampling import MatrixFreeSampling
 from .whole import as_complex, as_real, leading_axes
 
-_PLANE = (-2, -1)
+# A sample below this share of the largest was not measured. An FFT in single precision leaves up to
+# a tenth of it in the gaps, and the noise of a scan is a hundred times as much.
+ROUNDING = 2e-7
 
 
-class KSpaceCS(Masked):
+class KSpaceCS(Masked, ThroughCoils):
     """``y = mask · F(maps · x)``, from complex ``(..., H, W)`` to ``(..., coils, H, W)``.
 
     F is the centred, orthonormal Fourier transform of BART and fastMRI: the zero frequency and the
@@ -31,36 +33,35 @@ class KSpaceCS(Masked):
         mask: ``(H, W)``, centred.
         maps: ``(coils, H, W)``, the coils' sensitivities. None stands for one coil that sees all
             pixels alike.
+        second_maps: like ``maps``, for what folds in from beyond the field of view, and zero
+            elsewhere. A recovery then seeks a second image under these, and returns the root sum
+            of squares of the two, with the phase of the first.
 
     >>> op = KSpaceCS(torch.eye(4))
     >>> op(torch.full((4, 4), 1j)).imag[0, 2].round()
     tensor([0., 0., 4., 0.])
     """
 
-    channels = 2
-    smoothing = 2  # the low frequencies are measured, so these steps mainly find the scale
     places: Tensor  # ``picks`` are in an unshifted spectrum; these are the same in a centred one
-    # The maps with their origin at [0, 0], as (coils, H, W, 2). A complex buffer would lose its
-    # imaginary part in ``op.to(torch.float64)``.
-    shifted_maps: Tensor | None
 
-    def __init__(self, mask: Tensor, maps: Tensor | None = None) -> None:
+    def __init__(
+        self, mask: Tensor, maps: Tensor | None = None, second_maps: Tensor | None = None
+    ) -> None:
         super().__init__(mask)
         if self.mask[0, 0] and not self.mask[self.size[0] // 2, self.size[1] // 2]:
             warn(
                 "the mask holds [0, 0] but not the middle, so it looks unshifted, and the image's "
                 "mean is not measured. If so, pass torch.fft.fftshift(mask), and shift y alike"
             )
-        if maps is not None:
-            maps = torch.view_as_real(torch.fft.ifftshift(_checked_maps(maps, self.mask), _PLANE))
-        self.register_buffer("shifted_maps", maps)
+        self._set_maps(maps, second_maps)
 
     @classmethod
     def from_kspace(cls, kspace: Tensor) -> "KSpaceCS":
         """Return the operator that measured centred k-space, ``(coils, H, W)`` or ``(H, W)``.
 
-        The mask is where any coil is not zero. The maps of several coils are ESPIRiT's, from the
-        fully sampled middle.
+        The mask is where any coil is not zero, but for rounding. The maps of several coils are
+        ESPIRiT's, from the fully sampled middle, with a second set if the object is wider than the
+        field of view.
         """
         kspace = checks.as_tensor("kspace", kspace, complex_too=True).detach()
         if not kspace.is_complex() or kspace.ndim not in (2, 3):
@@ -71,50 +72,43 @@ class KSpaceCS(Masked):
         if not checks.finite("kspace", as_real(kspace)):
             raise ValueError("kspace must hold samples, but is all zeros")
         kspace = kspace.reshape(-1, *kspace.shape[-2:])
-        mask = (kspace != 0).any(0)
+        op = cls((kspace.abs() > ROUNDING * kspace.abs().max()).any(0))
         if len(kspace) == 1:
-            return cls(mask)
+            return op
         try:
-            with no_autocast(kspace.device):
-                return cls(mask, espirit(kspace, mask))
+            return op.with_maps(*op.find_maps(kspace))
         except NoCalibrationError as error:
             raise NoCalibrationError(f"{error}; use KSpaceCS(mask, maps)") from None
 
     @property
-    def maps(self) -> Tensor | None:
-        """The coils' sensitivities, ``(coils, H, W)``, or None."""
-        if self.shifted_maps is None:
-            return None
-        return torch.fft.fftshift(torch.view_as_complex(self.shifted_maps), _PLANE)
+    def sample_shape(self) -> tuple[int, ...]:
+        return self.size
 
-    @property
-    def coils(self) -> int:
-        """The number of coils."""
-        return 1 if self.shifted_maps is None else len(self.shifted_maps)
+    def gridded_kspace(self, y: Tensor) -> Tensor:
+        return y * self.mask.to(y.device)
 
-    @property
-    def signal(self) -> Signal:
-        return COMPLEX
+    def find_maps(self, y: Tensor) -> list[Tensor]:
+        with no_autocast(y.device):
+            return espirit(self.gridded_kspace(y), self.mask)
+
+    def samples(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        mask = self.mask.to(y.device)
+        down, across = (torch.fft.fftfreq(length, device=y.device) for length in self.size)
+        return y[:, mask], torch.fft.fftshift(torch.hypot(down[:, None], across))[mask]
 
     @property
     def count(self) -> int:  # type: ignore[override]
         return 2 * self.coils * len(self.picks)
 
-    def has_real_readings(self, like: Tensor) -> bool:
-        return False
-
     def measure(self, images: Tensor) -> Tensor:
-        coil_images = torch.fft.ifftshift(from_parts(images), _PLANE)[:, None]
-        if self.shifted_maps is not None:
-            coil_images = coil_images * torch.view_as_complex(self.shifted_maps)
+        coil_images = to_coils(torch.fft.ifftshift(from_parts(images), PLANE), self._shifted_sets())
         return as_real(take(torch.fft.fft2(coil_images, norm="ortho"), self.picks)).flatten(1)
 
     def spread(self, readings: Tensor) -> Tensor:
         # ``_on_grid`` divides by the √2 of ``as_real``, whereas the adjoint multiplies by it.
         coil_images = torch.fft.ifft2(self._on_grid(2 * readings, self.picks), norm="ortho")
-        if self.shifted_maps is not None:
-            coil_images = coil_images * torch.view_as_complex(self.shifted_maps).conj()
-        return to_parts(torch.fft.fftshift(coil_images.sum(1), _PLANE))
+        conjugates = [maps.conj() for maps in self._shifted_sets()]
+        return torch.fft.fftshift(from_coils(coil_images, conjugates), PLANE)
 
     def pack(self, readings: Tensor) -> Tensor:
         """Return centred k-space ``(batch, coils, H, W)``, with zeros outside the mask."""
@@ -169,14 +163,12 @@ class KSpaceProjection(MatrixFreeProjection):
     ) -> None:
         super().__init__(sampling, y, noise_std, sampling.conditioning.steps, sampling.start_steps)
         spectra = op._on_grid(y / self._gain, op.picks)
-        maps = op.maps
-        if maps is None:
-            maps = torch.ones_like(spectra[0])
-        self._maps = maps / self._gain
-        self._conjugate_maps = self._maps.conj().resolve_conj()
+        sets = op._centred_sets()
+        self._sets = [maps / self._gain for maps in sets or [torch.ones_like(spectra[0])]]
+        self._conjugates = [maps.conj().resolve_conj() for maps in self._sets]
         # The weights hold the 1 / (H W) of the inverse transform, which then need not scale.
         self._weights = torch.fft.ifftshift(op.mask).to(spectra.dtype) * (2 / op.mask.numel())
-        coil_images = torch.fft.fftshift(torch.fft.ifft2(spectra, norm="ortho"), _PLANE)
+        coil_images = torch.fft.fftshift(torch.fft.ifft2(spectra, norm="ortho"), PLANE)
         self._weighted_spectra = self._weights * torch.fft.fft2(coil_images)
 
     def _back_projected_residual(self, images: Tensor) -> Tensor:
@@ -188,23 +180,8 @@ class KSpaceProjection(MatrixFreeProjection):
 
     def _spectra(self, images: Tensor) -> Tensor:
         """Return ``F S images``, as complex ``(batch, coils, H, W)``."""
-        return torch.fft.fft2(from_parts(images)[:, None] * self._maps)
+        return torch.fft.fft2(to_coils(from_parts(images), self._sets))
 
     def _combined(self, spectra: Tensor) -> Tensor:
         """Return ``Sᴴ Fᴴ spectra``, as real ``(batch · 2, H, W)``."""
-        coil_images = torch.fft.ifft2(spectra, norm="forward") * self._conjugate_maps
-        return torch.view_as_real(coil_images).movedim(-1, 1).sum(2).flatten(0, 1)
-
-
-def _checked_maps(maps: Tensor, mask: Tensor) -> Tensor:
-    """Return a user's maps as complex numbers on the mask's device, if they have its size."""
-    maps = checks.as_tensor("maps", maps, complex_too=True)
-    if maps.ndim != 3 or maps.shape[1:] != mask.shape or not len(maps):
-        height, width = mask.shape
-        raise ValueError(
-            f"maps must have shape (coils, {height}, {width}), as the mask; got {tuple(maps.shape)}"
-        )
-    maps = maps.to(mask.device, working_dtype(maps.real).to_complex())
-    if not checks.finite("maps", as_real(maps)) and not maps.is_meta:
-        raise ValueError("maps must see something, got all zeros")
-    return maps
+        return from_coils(torch.fft.ifft2(spectra, norm="forward"), self._conjugates)

@@ -4,8 +4,11 @@ import importlib.util
 
 # The name under which each package is imported, and the one under which pip knows it.
 _PROJECTS = {
+    "defusedxml": "defusedxml",
+    "finufft": "finufft",
     "h5py": "h5py",
     "imagecodecs": "imagecodecs",
+    "ismrmrd": "ismrmrd",
     "matplotlib": "matplotlib",
     "numpy": "numpy",
     "openpyxl": "openpyxl",

@@ -57,6 +57,12 @@ class Complex(Signal):
     expected_error = ExpectedError(final=6 / 255, per_sigma=1.8)
     is_complex = True
 
+    def to_given(self, images: Tensor) -> Tensor:
+        return from_parts(images)
+
+    def from_given(self, images: Tensor) -> Tensor:
+        return to_parts(images + 0j)
+
     def fitted_to(self, estimate: Tensor) -> "Complex":
         smooth = low_pass(from_parts(estimate), _PHASE_BAND)
         phase = smooth.masked_fill(smooth == 0, 1).sgn()
@@ -76,6 +82,36 @@ class Complex(Signal):
     def pool(self, energies: Tensor) -> Tensor:
         means = energies.unflatten(0, (-1, 2)).mean(1)
         return means.repeat_interleave(2, 0)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Folded(Complex):
+    """Every two complex images are one: what lies in the field of view, and what folds into it.
+
+    Attributes:
+        second_share: ``(H, W)``, how strongly the coils see the second.
+    """
+
+    second_share: Tensor
+
+    def to_given(self, images: Tensor) -> Tensor:
+        return self.merged(from_parts(images).unflatten(0, (-1, 2)))
+
+    def from_given(self, images: Tensor) -> Tensor:
+        return to_parts(torch.stack([images + 0j, torch.zeros_like(images)], 1).flatten(0, 1))
+
+    def merged(self, pairs: Tensor) -> Tensor:
+        """Return the root sum of squares of ``(..., 2, H, W)``, with the phase of the first."""
+        first, second = pairs.unbind(-3)
+        return merged_magnitudes(
+            torch.stack([first, second * self.second_share.to(pairs.real)], -3)
+        )
+
+
+def merged_magnitudes(images: Tensor) -> Tensor:
+    """Merge ``(..., n, H, W)`` into one image, which has the phase of the first."""
+    first = images[..., 0, :, :]
+    return torch.linalg.vector_norm(images, dim=-3) * first.masked_fill(first == 0, 1).sgn()
 
 
 def _rotated(parts: Tensor, rotations: Tensor) -> Tensor:

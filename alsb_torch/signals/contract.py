@@ -45,6 +45,14 @@ class Signal:
     family = "picture"
     is_complex = False
 
+    def to_given(self, images: Tensor) -> Tensor:
+        """Return a real batch as the ``(n, H, W)`` that users hold, which may be complex."""
+        return images
+
+    def from_given(self, images: Tensor) -> Tensor:
+        """Return a real batch of which :meth:`to_given` gives these."""
+        return images.real
+
     def fitted_to(self, estimate: Tensor) -> "Signal":
         """Return the coordinates for a stage that begins at ``estimate``.
 

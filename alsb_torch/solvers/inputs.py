@@ -14,7 +14,6 @@ from ..operators.contract import Operator, Readings, Size, require_operator
 from ..operators.holography import bind_parts
 from ..runtime import memory
 from ..runtime.precision import no_autocast
-from ..signals.complex import from_parts, to_parts
 from .problem import Problem
 from .repair import bind_run, repair, sound_readings
 from .stages import Stage
@@ -67,10 +66,14 @@ class Inputs:
 
     def _for_each_reading(self, values: Tensor, size: Size | None) -> Tensor:
         """Lay out real values, one for each entry of y, as the readings are."""
-        if self._y.is_complex():  # its two parts share a value, and binding multiplies them by √2
-            values = torch.complex(values, values) / 2**0.5
+        if not self._y.is_complex():
+            with muted():
+                return self._bind(values, size)[0].y
+        # The two parts share a value. Binding scales them, by √2 and by any weights of density.
+        both = torch.complex(values, values)
         with muted():
-            return self._bind(values, size)[0].y
+            scales = self._bind(torch.full_like(both, 1 + 1j), size)[0].y
+            return self._bind(both, size)[0].y / scales
 
     def __len__(self) -> int:
         """Return the size of the batch. Channels that are measured together count once."""
@@ -115,7 +118,8 @@ class Inputs:
                 readings = with_weights(readings, own_weights)
             noise_std = units.noise_std / units.data_range
             problem = Problem.pose(readings, noise_std, choose(backend, readings.y), stage=stage)
-            problems.append(replace(problem, unweighted=unweighted))
+            data = replace(problem.data, keeps_noise=units.keeps_noise)
+            problems.append(replace(problem, data=data, unweighted=unweighted))
         return problems
 
     def prepared(self, units: Calibration) -> tuple[Readings, Tensor]:
@@ -152,16 +156,11 @@ class Inputs:
 
     def as_batch(self, images: Tensor) -> Tensor:
         """Return the caller's images as the real batch that the sampling takes."""
-        images = images.reshape(-1, *self.size)
-        if not self.readings.sampling.signal.is_complex:
-            return images.real
-        return to_parts(images + 0j)
+        return self.readings.sampling.signal.from_given(images.reshape(-1, *self.size))
 
     def _as_given(self, batch: Tensor) -> Tensor:
         """Return a real batch as the caller's images: with y's leading axes, and maybe complex."""
-        if self.readings.sampling.signal.is_complex:
-            batch = from_parts(batch)
-        return batch.reshape(*self.leading, *self.size)
+        return self.readings.sampling.signal.to_given(batch).reshape(*self.leading, *self.size)
 
     def run(self, method: Callable[[torch.device, str], Tensor], backend: str) -> Tensor:
         """Return ``method(device, backend)``, with autocast off, on the device of y.

@@ -30,6 +30,8 @@ class Calibration:
         lamp: the shares of those shapes by which the readings' variation is raised, to undo a
             drifting lamp.
         floor, ceiling: the detector's limits, if it clips. A reading at one is missing.
+        keeps_noise: whether a result is at last fitted to the readings, noise and all. So it is if
+            a scan's noise is found, since that includes its finest detail.
     """
 
     black: float = 0.0
@@ -45,6 +47,7 @@ class Calibration:
     lamp: tuple[float, ...] = ()
     floor: float | None = None
     ceiling: float | None = None
+    keeps_noise: bool = False
 
     def __post_init__(self) -> None:
         checks.real("black", self.black)

@@ -14,7 +14,7 @@ from support import SHARED, needs_data, photo, psnr, randn, short
 import alsb_torch as alsb
 from alsb_torch.kernels.choice import REFERENCE
 from alsb_torch.metrics.magnitude import magnitude_psnr, root_sum_of_squares
-from alsb_torch.operators.coils import calibration_region
+from alsb_torch.operators.espirit import calibration_region
 
 SIZE = 48, 40
 HEAD = head(SIZE)

@@ -14,7 +14,11 @@ _CONVERGED = 1e-5
 
 
 def iterates(
-    system: LinearMap, target: Tensor, batch: int, base: Tensor | None = None
+    system: LinearMap,
+    target: Tensor,
+    batch: int,
+    base: Tensor | None = None,
+    preconditioner: LinearMap | None = None,
 ) -> Iterator[Tensor]:
     """Yield, without end, ever better solutions x of ``system(x) = target``, beginning from 0.
 
@@ -25,30 +29,42 @@ def iterates(
         target: ``(batch · channels, H, W)``.
         batch: the number of independent systems, each of which takes steps of its own length.
         base: is added to every solution.
+        preconditioner: symmetric and positive definite, and roughly the system's inverse.
     """
+
+    def on_rows(function: LinearMap | None, rows: Tensor) -> Tensor:
+        return rows if function is None else function(rows.reshape(target.shape)).reshape(batch, -1)
+
     residual = target.reshape(batch, -1)
     solution = torch.zeros_like(residual) if base is None else base.reshape(batch, -1)
-    direction = residual
-    energy = _dot(residual, residual)
+    direction = on_rows(preconditioner, residual)
+    energy = _dot(residual, direction)
     least_energy = energy.detach() * _CONVERGED**2 + torch.finfo(target.dtype).tiny ** 0.5
     while True:
         converged = energy < least_energy
-        product = system(direction.reshape(target.shape)).reshape(batch, -1)
+        product = on_rows(system, direction)
         step = _ratio(energy, _dot(direction, product), zero_where=converged)
         solution = solution.addcmul(step, direction)
         yield solution.reshape(target.shape)
         residual = residual.addcmul(step, product, value=-1)
+        steepest = on_rows(preconditioner, residual)
         previous_energy = energy
-        energy = _dot(residual, residual)
+        energy = _dot(residual, steepest)
         carried = _ratio(energy, previous_energy, zero_where=converged)
-        direction = residual.addcmul(carried, direction)
+        direction = steepest.addcmul(carried, direction)
 
 
 def solve(
-    system: LinearMap, target: Tensor, *, batch: int, steps: int, base: Tensor | None = None
+    system: LinearMap,
+    target: Tensor,
+    *,
+    batch: int,
+    steps: int,
+    base: Tensor | None = None,
+    preconditioner: LinearMap | None = None,
 ) -> Tensor:
     """Return the solution that :func:`iterates` has reached after so many steps."""
-    return next(islice(iterates(system, target, batch, base), steps - 1, None))
+    return next(islice(iterates(system, target, batch, base, preconditioner), steps - 1, None))
 
 
 def _dot(left: Tensor, right: Tensor) -> Tensor:

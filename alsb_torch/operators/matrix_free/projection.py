@@ -1,12 +1,13 @@
 """Fitting images to readings with nothing but products with A and Aᵀ."""
 
 import math
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from ..contract import ROUGH_ERROR, Projection, Sampling
-from .conjugate_gradients import solve
+from .conjugate_gradients import LinearMap, solve
 
 # The start minimises ‖y − Ax‖² + ε‖∇x‖², with ε = _SMOOTHNESS + (noise / _USUAL_SLOPE)². With
 # 30 % of the pixels it earns 0.7 dB over the adjoint, and the second term earns 0.1 dB with
@@ -23,6 +24,7 @@ _EASY_STEPS_OF_COILS = 2
 # the steps go by the root of the condition number. That earns 1.3 dB on a blur without noise.
 _STEPS_AT_UNIT_RIDGE = 0.4
 _LEAST_STEPS = 3
+_PEAK = 10  # times gain²: a frequency that is measured so strongly calls for a preconditioner
 
 
 def roughness(images: Tensor) -> Tensor:
@@ -74,6 +76,9 @@ class MatrixFreeProjection(Projection):
         unsolved = self._back_projected_residual(image + guess).add(guess, alpha=-ridge)
         return self._solve(unsolved, ridge, steps, base=guess)
 
+    def descent(self, image: Tensor) -> Tensor:
+        return self._solve(self._back_projected_residual(image), ridge=0.0, steps=1)
+
     def start(self) -> Tensor:
         """Return ``Aᵀy`` if it is to take no steps, or else minimise ‖y − Ax‖² + ε‖∇x‖².
 
@@ -93,7 +98,7 @@ class MatrixFreeProjection(Projection):
         if self._sampling.signal.is_complex:
             flat = torch.zeros_like(flat)
         target = self._back_projected_residual(flat)
-        return solve(system, target, batch=len(self._y), steps=self._start_steps, base=flat)
+        return self._conjugate_gradients(system, target, self._start_steps, flat, weight)
 
     def _solve(
         self, target: Tensor, ridge: float, steps: int, base: Tensor | None = None
@@ -103,7 +108,44 @@ class MatrixFreeProjection(Projection):
         def system(change: Tensor) -> Tensor:
             return self._normal(change).add(change, alpha=ridge)
 
-        return solve(system, target, batch=len(self._y), steps=steps, base=base)
+        return self._conjugate_gradients(system, target, steps, base, ridge)
+
+    def _conjugate_gradients(
+        self, system: LinearMap, target: Tensor, steps: int, base: Tensor | None, ridge: float
+    ) -> Tensor:
+        """Take steps on a system like ``AᵀA + ridge · I``, with any peaks of that levelled."""
+        peaks = self._peaks
+
+        def levelled(images: Tensor) -> Tensor:
+            assert peaks is not None
+            return torch.fft.irfft2(torch.fft.rfft2(images) / (peaks + ridge), images.shape[-2:])
+
+        return solve(
+            system,
+            target,
+            batch=len(self._y),
+            steps=steps,
+            base=base,
+            preconditioner=None if peaks is None else levelled,
+        )
+
+    @cached_property
+    def _peaks(self) -> Tensor | None:
+        """How strongly an ill-conditioned A measures each frequency, if some stand out.
+
+        It is the spectrum of the point spread of AᵀA, as if that were a convolution. Spirals,
+        spokes and projections measure the lowest frequencies hundreds of times. Values below 1 are
+        raised to it, as a preconditioner would else magnify what is not measured at all.
+        """
+        if not self.is_ill_conditioned or self._y.is_meta:
+            return None
+        height, width = self._sampling.size
+        point = self._y.new_zeros(self._sampling.channels, height, width)
+        point[:, height // 2, width // 2] = 1
+        with torch.no_grad():
+            spread = torch.fft.ifftshift(self._normal(point).mean(0))
+        spectrum = torch.fft.rfft2(spread).real
+        return spectrum.clamp(min=1) if float(spectrum.max()) > _PEAK else None
 
     def _flat_fit(self) -> Tensor:
         """Return the constant images that fit best: their level is ``⟨y, A1⟩ / ‖A1‖²``."""
