@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from .operators.kspace import KSpaceCS
     from .operators.linear import LinearCS
     from .operators.noncartesian import NonCartesianCS
+    from .operators.per_image import PerImage
     from .operators.pixels import PixelCS
     from .operators.scrambled import ScrambledCS
     from .operators.snapshot import SnapshotCS
@@ -54,6 +55,7 @@ __all__ = [
     "KSpaceCS",
     "LinearCS",
     "NonCartesianCS",
+    "PerImage",
     "PixelCS",
     "Prior",
     "Progress",
@@ -86,6 +88,7 @@ _HOMES = {
     "KSpaceCS": "operators.kspace",
     "LinearCS": "operators.linear",
     "NonCartesianCS": "operators.noncartesian",
+    "PerImage": "operators.per_image",
     "PixelCS": "operators.pixels",
     "Prior": "priors.contract",
     "Progress": "progress",

@@ -290,16 +290,31 @@ PRESETS = _named(
 # What the presets are for a scanner's complex images. Those are mostly dark, and noisy, and their
 # low frequencies are measured. So neither their texture nor the subrate is a guide to σ.
 _SCAN = Config(
-    iterations=24,
-    sigma=(32.0, 7.0),
+    iterations=16,
+    sigma=(32.0, 10.0),
     sigma_slope=0.0,
     by_texture=False,
+    relaxation=1.5,
     momentum=0.5,
-    average=0.6,
-    patch_size=6,
+    average=0.25,
+    patch_size=7,
+    coarse=1.0,
+    atoms=256,
 )
 _SCAN_GROUPS = Groups(
-    iterations=20, sigma=(12.0, 4.0), sigma_slope=0.0, by_texture=False, keep=0.25
+    iterations=20,
+    sigma=(10.0, 3.0),
+    sigma_slope=0.0,
+    by_texture=False,
+    momentum=0.7,
+    scales=((5, 24), (8, 48)),
+    growth=0.0,
+    radius=12,
+    keep=0.1,
+)
+# A few iterations with groups earn 0.3 dB more than as long a time with the dictionary.
+_FEW_SCAN_GROUPS = replace(
+    _SCAN_GROUPS, iterations=8, sigma=(10.0, 4.0), scales=((7, 24),), guests=0.0, rematch=4
 )
 
 # And for snapshot video. The dictionary only has to separate the frames roughly. Most of the
@@ -358,8 +373,8 @@ FAMILY_PRESETS: dict[str, dict[str, Config]] = {
         "best": replace(_CLIP, groups=_CLIP_GROUPS),
     },
     "kspace": {
-        "fast": replace(_SCAN, iterations=12, sigma=(28.0, 8.0), coarse=0.4, atoms=256),
-        "balanced": _SCAN,
-        "best": replace(_SCAN, groups=_SCAN_GROUPS),
+        "fast": replace(_SCAN, iterations=12, sigma=(28.0, 8.0), coarse=0.4),
+        "balanced": replace(_SCAN, groups=_FEW_SCAN_GROUPS),
+        "best": replace(_SCAN, iterations=24, coarse=0.2, groups=_SCAN_GROUPS),
     },
 }

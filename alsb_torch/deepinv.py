@@ -24,7 +24,6 @@ from .recovery import recover
 from .runtime.compiling import opaque
 from .runtime.precision import convert, no_autocast, to_double, working_dtype
 from .signals.colour import JOINT_COLOUR
-from .signals.complex import from_parts, to_parts
 from .signals.contract import Signal
 
 try:
@@ -170,12 +169,12 @@ class _BatchOperator(LinearCS):
     A physics may couple the channels of an image, and may differ from image to image.
 
     Args:
-        like: images as the physics sees them, ``(batch, channels, H, W)``.
+        like: images as the physics sees them, ``(batch, channels, ..., H, W)``.
     """
 
     def __init__(self, forward: Function, adjoint: Function, like: Tensor) -> None:
         self._batch_shape = like.shape
-        self._has_parts = like.ndim == 4 and like.shape[1] == 2 and not like.is_complex()
+        self._has_parts = like.shape[1] == 2 and not like.is_complex()
         super().__init__(
             forward=lambda x: forward(self.for_physics(x)),
             adjoint=lambda y: self._from_physics(adjoint(y)),
@@ -194,13 +193,14 @@ class _BatchOperator(LinearCS):
     def for_physics(self, x: Tensor) -> Tensor:
         """Return the operator's images as the physics takes them."""
         if self._has_parts:
-            x = to_parts(x.reshape(-1, *self.size))
+            batch, _, *plane_axes = self._batch_shape
+            return torch.view_as_real(x.reshape(batch, *plane_axes)).movedim(-1, 1).contiguous()
         return x.reshape(self._batch_shape)
 
     def _from_physics(self, images: Tensor) -> Tensor:
         """Undo :meth:`for_physics`."""
         if self._has_parts:
-            images = from_parts(images.flatten(0, 1))
+            images = torch.complex(*images.unbind(1))
         return images.reshape(self._image_shape)
 
 

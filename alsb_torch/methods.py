@@ -32,14 +32,15 @@ class Part(NamedTuple):
 
     Attributes:
         noise_stds: has the shape of y, if each reading has its own noise.
-        finish: turns what is recovered into the result, if that has another shape. The operator
-            then has a size of its own.
+        size: of what is recovered, if it is a slice. That may be wider than the result.
+        finish: turns that into the result.
     """
 
     y: Tensor
     op: Operator
     calibration: Calibration
     noise_stds: Tensor | None = None
+    size: Size | None = None
     finish: Callable[[Tensor], Tensor] | None = None
 
     def inputs(self, size: Size, device: torch.device) -> Inputs:
@@ -124,7 +125,7 @@ class Method:
     @torch.no_grad()
     def recover(self, part: Part, size: Size, callback: Callback | None = None) -> Outcome:
         """Recover images of ``size``, in single precision. Only ALSB calls the ``callback``."""
-        y, op, units, noise_stds, _ = part
+        y, op, units, noise_stds, *_ = part
         check_single_range(units.data_range)
         y = without_clipped(y, units)  # before it is rounded, which would move it off the limits
         units = replace(units, floor=None, ceiling=None)

@@ -7,6 +7,7 @@ from . import checks
 from .config import FAMILY_PRESETS, FOR_GREY_MASKS, PRESETS, Config
 from .notes import note, warn
 from .operators.contract import Operator, require_operator
+from .operators.per_image import PerImage
 from .operators.pixels import PixelCS
 from .operators.snapshot import SnapshotCS
 
@@ -24,7 +25,8 @@ def preset(name: str, op: Operator, **changes: Any) -> Config:
     'video'
     """
     checks.choice("preset", name, PRESETS)
-    family = require_operator(op).signal.family
+    op = op.first if isinstance(op, PerImage) else require_operator(op)
+    family = op.signal.family
     config = FAMILY_PRESETS[family].get(name, PRESETS[name])
     adapted: dict[str, Any] = {"made_for": family}
     if isinstance(op, SnapshotCS) and has_grey_masks(op):

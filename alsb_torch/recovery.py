@@ -18,6 +18,7 @@ from .calibration.detector import PLAIN_DETECTOR, Known, survey
 from .config import PRESETS, Config
 from .kernels.choice import REFERENCE, choose
 from .operators.contract import Operator, require_operator
+from .operators.per_image import PerImage
 from .presets import resolve
 from .priors.network import Network
 from .progress import Callback, Progress, Reporter
@@ -111,6 +112,10 @@ def recover(
         on_one_thread = _has_short_steps(inputs, config, device=device, backend=backend)
         with without_team(on_one_thread):
             problems = inputs.pose(calibrations, device, backend, stage=list_stages(config)[0])
+            if isinstance(op, PerImage) and given is calibrations[0] and _is_blind(config, op):
+                joint = Problem.joined(problems)  # whose priors then take the batch in one go
+                if joint is not None:
+                    problems, calibrations = [joint], calibrations[:1]
             runs = [
                 _start(problem, units, config, stages_of(problem))
                 for problem, units in zip(problems, calibrations, strict=True)
@@ -188,6 +193,12 @@ def _find_units(
         return inputs.sharing(given)
     each_image = inputs.split(len(inputs), device)
     return [survey(readings, given, backend).calibration for readings in each_image]
+
+
+def _is_blind(config: Config, op: Operator) -> bool:
+    """Tell whether settings take nothing from the readings but the data step, as a scan's do."""
+    by_texture = any(stage.schedule.by_texture for stage in list_stages(config))
+    return op.signal.family == "kspace" and config.start != "mh" and not by_texture
 
 
 def _start(problem: Problem, units: Calibration, config: Config, stages: list[Stage]) -> Run:

@@ -229,7 +229,7 @@ def _survey_complex(readings: Readings, known: Known, kernels: Backend) -> Surve
     finest = noise_in_finest_readings(sound)
     miss, is_ill_conditioned = misfit(sound, kernels)
     if noise_std is None:
-        units = replace(units, keeps_noise=finest is not None)
+        units = replace(units, keeps_noise=finest is not None and not is_ill_conditioned)
         if finest is None:
             finest = WholeReadings(sound, offset=0.0, backend=kernels).noise_std(units)
         # An error of the operator, such as coil maps that cannot hold a folded object, must count

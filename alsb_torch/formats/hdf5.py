@@ -307,7 +307,7 @@ def ismrmrd_group(root: h5py.File) -> h5py.Group | None:
     for group in _members(root).values():
         if {"xml", "data"} <= _links(group).keys():
             members = _members(group)
-            parts = [members.get(name) for name in ("xml", "data")]
+            parts: list[_Node] = [members.get(name) for name in ("xml", "data")]
             if all(isinstance(each, h5py.Dataset) and not each.is_virtual for each in parts):
                 require(not any(each.external for each in parts), _ELSEWHERE.format("data"))
                 if members["data"].dtype.names == ("head", "traj", "data"):

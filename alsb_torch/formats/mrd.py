@@ -119,7 +119,7 @@ def variables(group: h5py.Group, check: ShapeCheck, note: Note) -> dict[str, Var
     header = _Header(xml)
     is_noise = readouts.flagged(ismrmrd.ACQ_IS_NOISE_MEASUREMENT)
     is_used = ~readouts.flagged(*_NOT_OF_THE_IMAGE) & (heads["encoding_space_ref"] == 0)
-    require(is_used.any(), "it holds no readouts of an image, only noise scans or the like")
+    require(bool(is_used.any()), "it holds no readouts of an image, only noise scans or the like")
     coils, *other_counts = np.unique(heads["active_channels"][is_used]).tolist()
     require(not other_counts, "its readouts differ in their number of coils")
     dropped = int((~is_used & ~is_noise).sum())

@@ -126,6 +126,7 @@ class Sampling(ABC):
         run_length: as its operator's.
         needs_threads: whether its products take long enough to share between threads, even on a
             small image.
+        is_shared: whether it serves every image of the batch. If not, it must be :meth:`split`.
     """
 
     size: Size
@@ -134,6 +135,7 @@ class Sampling(ABC):
     masks: Tensor | None = None
     run_length: int | None
     needs_threads: bool
+    is_shared = True
 
     @property
     @abstractmethod
@@ -170,6 +172,10 @@ class Sampling(ABC):
             ignored: U, ``(len(rows), k)`` in float64 on the CPU, with orthonormal columns or none.
                 A repaired run has one. Without it, the readings that go must be of fine detail.
         """
+
+    def split(self, parts: int) -> list["Sampling"]:
+        """Return the sampling of each of so many equal parts of the batch."""
+        return [self] * parts
 
     def near(self, like: Tensor) -> "Sampling":
         """Return this sampling with its tables on the device where work on ``like`` is done."""
@@ -213,10 +219,6 @@ class Projection(ABC):
     def add_correction(self, base: Tensor, image: Tensor, share: float) -> Tensor:
         """Return ``base + share · correction(image)``."""
         return base.add(self.correction(image), alpha=share)
-
-    def descent(self, image: Tensor) -> Tensor:
-        """Return one step of steepest descent on ``‖y − A · image‖``, which ignores the noise."""
-        return self.correction(image)
 
     def refine(self, image: Tensor, ridge: float, guess: Tensor) -> Tensor:
         """Return the correction for this λ, as far as a few steps from a ``guess`` of it get."""

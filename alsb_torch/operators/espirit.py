@@ -75,7 +75,7 @@ def espirit(kspace: Tensor, mask: Tensor) -> list[Tensor]:
             f"the {len(kspace)} coils' maps cannot be found: the fully sampled middle of k-space "
             f"is {height}x{width}, and must be {LEAST_SIDE}x{LEAST_SIDE} or more"
         )
-    kspace = kspace / kspace.abs().max()
+    kspace = convert(to_double(kspace) / float(kspace.abs().max()), kspace)
     to_virtual = compression(to_double(kspace[:, rows, columns]).flatten(1).cpu())
     virtual = mix(to_virtual, kspace)
     kernels = convert(_projection_kernels(to_double(virtual[:, rows, columns])), kspace)

@@ -19,7 +19,17 @@ from .whole import as_complex, as_real, leading_axes
 
 # A sample below this share of the largest was not measured. An FFT in single precision leaves up to
 # a tenth of it in the gaps, and the noise of a scan is a hundred times as much.
-ROUNDING = 2e-7
+_ROUNDING = 2e-7
+
+
+def without_rounding(kspace: Tensor) -> Tensor:
+    """Return k-space with zeros in the gaps that a round trip through the FFT has filled.
+
+    If it has gaps of exact zeros, its tiny samples are taken to be measured.
+    """
+    magnitudes = kspace.abs()
+    is_tiny = magnitudes < _ROUNDING * magnitudes.nan_to_num(posinf=0).max()
+    return kspace.masked_fill(is_tiny, 0) if is_tiny.sum() > 2 * (kspace == 0).sum() else kspace
 
 
 class KSpaceCS(Masked, ThroughCoils):
@@ -72,7 +82,7 @@ class KSpaceCS(Masked, ThroughCoils):
         if not checks.finite("kspace", as_real(kspace)):
             raise ValueError("kspace must hold samples, but is all zeros")
         kspace = kspace.reshape(-1, *kspace.shape[-2:])
-        op = cls((kspace.abs() > ROUNDING * kspace.abs().max()).any(0))
+        op = cls((without_rounding(kspace) != 0).any(0))
         if len(kspace) == 1:
             return op
         try:

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ..runtime.precision import to_double
 
-_RING = 0.05  # of the samples: the outermost show the noise, and the innermost the signal
+_RINGS = 20  # of equally many samples: the outermost shows the noise, and the innermost the signal
 _FEWEST_KEPT = 8  # virtual coils; weak ones still help to unfold
 _WEAKEST = 0.02  # of the strongest virtual coil's amplitude: a weaker one is dropped
 
@@ -13,26 +13,30 @@ _WEAKEST = 0.02  # of the strongest virtual coil's amplitude: a weaker one is dr
 def whitener(samples: Tensor, frequencies: Tensor, noise: Tensor | None = None) -> Tensor:
     """Return the ``(coils, coils)`` matrix that whitens the noise. White noise keeps its level.
 
+    The covariance is drawn towards white as far as it is in doubt.
+
     Args:
         samples: ``(coils, n)``.
         frequencies: ``(n,)``, how far each lies from the middle of k-space.
         noise: ``(coils, m)``, a scan without signal. Without one, the rim of k-space serves.
     """
-    count = max(round(_RING * len(frequencies)), 1)
-    innermost_first = frequencies.argsort(stable=True)
-    middle = to_double(samples[:, innermost_first[:count]]).cpu()
     if noise is None:
-        rim = to_double(samples[:, innermost_first[-count:]]).cpu()
-        covariance = _without_signal(_covariance(rim), _covariance(middle))
+        rings = (
+            to_double(samples[:, frequencies.argsort(stable=True)]).cpu().tensor_split(_RINGS, 1)
+        )
+        middle, outer, rim = (_covariance(rings[number]) for number in (0, -_RINGS // 3, -1))
+        covariance = _without_signal(rim, middle)
+        # Noise is as strong in all rings. Where the power still falls, the rim is mostly signal.
+        fall = float((outer.trace().real / rim.trace().real - 1).clamp(min=0))
+        doubt = len(samples) / max(rings[-1].shape[1], 1) + fall**2
     else:
-        count = noise.shape[1]
         covariance = _covariance(to_double(noise).cpu())
+        doubt = len(noise) / noise.shape[1]
 
-    variances, axes = torch.linalg.eigh(covariance)
+    variances, axes = torch.linalg.eigh(covariance.nan_to_num())
     if variances[0] <= 0:  # there is no noise, or the signal hides it
-        variances = torch.ones_like(variances)
-    by_chance = variances.mean() * len(samples) / count
-    gains = (variances + by_chance).rsqrt()
+        return torch.eye(len(samples), dtype=axes.dtype, device=axes.device)
+    gains = (variances + doubt * variances.mean()).rsqrt()
     return axes * (gains / gains.square().mean().sqrt()) @ axes.mH
 
 

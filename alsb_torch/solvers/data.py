@@ -64,7 +64,7 @@ class DataTerm:
         noise: n, the standard deviation of each independent measurement, at a gain of 1.
         projected_noise: the n for which the projection was made, which sets its own ridge.
         removal: c, the root mean square that the prior takes from an image, as a multiple of σ.
-        keeps_noise: whether a finished estimate takes one more step, which ignores the noise.
+        keeps_noise: whether a finished estimate is fitted as closely as the projection allows.
     """
 
     projection: Projection
@@ -121,10 +121,10 @@ class DataTerm:
         error = self.signal.expected_error.final
         if self.projection.is_ill_conditioned:
             ridge = self._inner_ridge(error)
-            image = image + self.projection.refine(image, ridge, guess=torch.zeros_like(image))
-        else:
-            image = self.solve(image, self.weight_for((self.noise / error) ** 2))
-        return image + self.projection.descent(image) if self.keeps_noise else image
+            return image + self.projection.refine(image, ridge, guess=torch.zeros_like(image))
+        if self.keeps_noise:
+            return self.solve(image)
+        return self.solve(image, self.weight_for((self.noise / error) ** 2))
 
     def _inner_ridge(self, error: float) -> float:
         """Return ``λ = (n / e)²``, where e is this error of an estimate and a share of n."""

@@ -84,15 +84,17 @@ class Inputs:
         readings = self.readings
         if device != readings.y.device:
             readings, _ = self._bind_with_gaps(self._y.to(device), self.size)
-        sampling = readings.sampling.near(readings.y)
-        return [Readings(sampling, part) for part in readings.y.chunk(parts)]
+        sampling, y = readings
+        samplings = [each.near(y) for each in sampling.near(y).split(parts)]
+        return list(map(Readings, samplings, y.chunk(parts)))
 
     def sharing(self, units: Calibration) -> list[Calibration]:
         """Return one calibration as :meth:`pose` takes it: for the batch, or for each image.
 
         Images whose readings have weights or gaps cannot share an operator.
         """
-        return [units] * (len(self) if self._is_uneven(units) else 1)
+        is_shared = self.readings.sampling.is_shared and not self._is_uneven(units)
+        return [units] * (1 if is_shared else len(self))
 
     def _is_uneven(self, units: Calibration) -> bool:
         """Tell whether some readings may count less than others."""

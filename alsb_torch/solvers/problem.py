@@ -1,6 +1,7 @@
 """A recovery that is ready to be solved, by ALSB or by a baseline."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import torch
 import torch.nn.functional as F
@@ -9,6 +10,7 @@ from torch import Tensor
 from ..kernels.choice import Backend
 from ..notes import warn
 from ..operators.contract import Readings, local_window
+from ..operators.per_image import JointProjection
 from ..signals.complex import from_parts
 from ..signals.contract import Signal
 from .data import DataTerm, noise_to_project
@@ -21,6 +23,9 @@ MEAN_MARGIN = 0.25
 MOST_SPREAD = 0.65
 # A complex image does not fit its white if its start peaks this many times higher or lower.
 PEAK_FACTOR = 8
+# Problems whose noise and subrate differ by no more than this factor may share the first one's
+# levels. That changes a scan's result by about 0.02 dB.
+ALIKE = 1.15
 
 
 @dataclass(frozen=True)
@@ -73,6 +78,18 @@ class Problem:
         )
         return cls(readings, noise_std, data=data, start=projection.start(), backend=backend)
 
+    @staticmethod
+    def joined(problems: Sequence["Problem"]) -> "Problem | None":
+        """Return problems as one batch with the first one's readings, if they are alike."""
+        first = problems[0].data
+        for data in (problem.data for problem in problems):
+            is_alike = are_alike(data.noise, first.noise) and are_alike(data.subrate, first.subrate)
+            if not is_alike:
+                return None
+        projection = JointProjection([problem.data.projection for problem in problems])
+        start = torch.cat([problem.start for problem in problems])
+        return replace(problems[0], data=replace(first, projection=projection), start=start)
+
     def without_weights(self) -> "Problem":
         """Return it for a method that cannot weigh readings. The start predicts missing ones."""
         if self.unweighted is None:
@@ -115,6 +132,11 @@ class Problem:
                 'unless the pixels span about [0, data_range]; data_range="auto" finds their range'
             )
         return inside
+
+
+def are_alike(one: float, other: float) -> bool:
+    """Tell whether two levels differ by no more than ``ALIKE``."""
+    return max(one, other) <= ALIKE * min(one, other)
 
 
 def _check_peak(start: Tensor, units: Calibration) -> None:

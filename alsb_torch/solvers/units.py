@@ -31,7 +31,7 @@ class Calibration:
             drifting lamp.
         floor, ceiling: the detector's limits, if it clips. A reading at one is missing.
         keeps_noise: whether a result is at last fitted to the readings, noise and all. So it is if
-            a scan's noise is found, since that includes its finest detail.
+            the noise of one coil is found, since that includes its finest detail.
     """
 
     black: float = 0.0

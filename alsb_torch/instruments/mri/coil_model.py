@@ -76,7 +76,7 @@ class CoilModel:
         def finish(images: Tensor) -> Tensor:
             return middle_of(merge(images) if merge else images, shown)
 
-        return Part(fit.y, op, fit.found.calibration, finish=finish)
+        return Part(fit.y, op, fit.found.calibration, size=op.size, finish=finish)
 
     def _fit(self, y: Tensor, op: ThroughCoils) -> _Fit:
         """Survey the readings, as those of virtual coils if they are several."""

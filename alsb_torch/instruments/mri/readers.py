@@ -4,12 +4,13 @@ import math
 from collections.abc import Callable, Mapping
 
 import numpy as np
+import torch
 
 from ...formats.arrays import Array, ArrayFile
 from ...formats.guards import Limits
 from ...formats.variables import Index
 from ...methods import check_single_range
-from ...operators.kspace import ROUNDING
+from ...operators import kspace
 
 ReadPart = Callable[[Index], Array]
 
@@ -55,8 +56,8 @@ def finite(values: Array) -> Array:
 
 def without_rounding(values: Array) -> Array:
     """Return k-space with zeros in the gaps that a round trip through the FFT has filled."""
-    magnitudes = abs(values)
-    return np.where(magnitudes < ROUNDING * finite(magnitudes).max(), 0, values)
+    native = np.array(values, np.complex64 if values.itemsize <= 8 else np.complex128)
+    return kspace.without_rounding(torch.from_numpy(native)).numpy()
 
 
 def in_single_precision(values: Array, subject: str) -> Array:

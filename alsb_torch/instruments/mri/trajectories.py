@@ -165,7 +165,7 @@ def _find_coil_axis(slices: TrajectorySlices, has_coils: bool) -> int | None:
         if shape[axis] <= MOST_COILS:
             kept = [axis, *slices.sample_axes]
             at = {**middles(shape, kept), axis: slice(None, None, math.ceil(shape[axis] / JUDGED))}
-            y = finite(read_along(*slices.kspace, kept, at))
-            y = torch.from_numpy(in_single_precision(y, "it"))
+            stored = finite(read_along(*slices.kspace, kept, at))
+            y = torch.from_numpy(in_single_precision(stored, "it"))
             samples[axis] = slices.sampling(()).gridded_kspace(y)
     return choose_coil_axis(samples, has_coils=has_coils, default=None)

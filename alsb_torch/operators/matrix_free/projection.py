@@ -76,9 +76,6 @@ class MatrixFreeProjection(Projection):
         unsolved = self._back_projected_residual(image + guess).add(guess, alpha=-ridge)
         return self._solve(unsolved, ridge, steps, base=guess)
 
-    def descent(self, image: Tensor) -> Tensor:
-        return self._solve(self._back_projected_residual(image), ridge=0.0, steps=1)
-
     def start(self) -> Tensor:
         """Return ``Aᵀy`` if it is to take no steps, or else minimise ‖y − Ax‖² + ε‖∇x‖².
 
@@ -94,11 +91,17 @@ class MatrixFreeProjection(Projection):
 
         # Smoothness says nothing of the mean, which would converge last, so it is fitted first. It
         # fills wide holes. A complex image's mean is no guess for the pixels that no coil sees.
+        # Levelled, the start of a real one strays far out of range, as a lensless camera's does.
         flat = self._flat_fit()
+        leveller = None
         if self._sampling.signal.is_complex:
             flat = torch.zeros_like(flat)
+            leveller = self._leveller(weight)
         target = self._back_projected_residual(flat)
-        return self._conjugate_gradients(system, target, self._start_steps, flat, weight)
+        batch = len(self._y)
+        return solve(
+            system, target, batch=batch, steps=self._start_steps, base=flat, preconditioner=leveller
+        )
 
     def _solve(
         self, target: Tensor, ridge: float, steps: int, base: Tensor | None = None
@@ -108,26 +111,16 @@ class MatrixFreeProjection(Projection):
         def system(change: Tensor) -> Tensor:
             return self._normal(change).add(change, alpha=ridge)
 
-        return self._conjugate_gradients(system, target, steps, base, ridge)
+        batch = len(self._y)
+        leveller = self._leveller(ridge)
+        return solve(system, target, batch=batch, steps=steps, base=base, preconditioner=leveller)
 
-    def _conjugate_gradients(
-        self, system: LinearMap, target: Tensor, steps: int, base: Tensor | None, ridge: float
-    ) -> Tensor:
-        """Take steps on a system like ``AᵀA + ridge · I``, with any peaks of that levelled."""
-        peaks = self._peaks
-
-        def levelled(images: Tensor) -> Tensor:
-            assert peaks is not None
-            return torch.fft.irfft2(torch.fft.rfft2(images) / (peaks + ridge), images.shape[-2:])
-
-        return solve(
-            system,
-            target,
-            batch=len(self._y),
-            steps=steps,
-            base=base,
-            preconditioner=None if peaks is None else levelled,
-        )
+    def _leveller(self, ridge: float) -> LinearMap | None:
+        """Return the preconditioner that levels the peaks of ``AᵀA + ridge · I``, if it has any."""
+        if self._peaks is None:
+            return None
+        gains = 1 / (self._peaks + ridge)
+        return lambda images: torch.fft.irfft2(torch.fft.rfft2(images) * gains, images.shape[-2:])
 
     @cached_property
     def _peaks(self) -> Tensor | None:
