@@ -302,19 +302,19 @@ _SCAN = Config(
     atoms=256,
 )
 _SCAN_GROUPS = Groups(
-    iterations=20,
-    sigma=(10.0, 3.0),
+    iterations=24,
+    sigma=(14.0, 2.0),
     sigma_slope=0.0,
     by_texture=False,
-    momentum=0.7,
-    scales=((5, 24), (8, 48)),
+    scales=((7, 32), (4, 16), (9, 40)),
     growth=0.0,
+    guests=0.0,
     radius=12,
     keep=0.1,
 )
 # A few iterations with groups earn 0.3 dB more than as long a time with the dictionary.
 _FEW_SCAN_GROUPS = replace(
-    _SCAN_GROUPS, iterations=8, sigma=(10.0, 4.0), scales=((7, 24),), guests=0.0, rematch=4
+    _SCAN_GROUPS, iterations=8, sigma=(10.0, 4.0), momentum=0.7, scales=((7, 24),), rematch=4
 )
 
 # And for snapshot video. The dictionary only has to separate the frames roughly. Most of the
@@ -375,6 +375,6 @@ FAMILY_PRESETS: dict[str, dict[str, Config]] = {
     "kspace": {
         "fast": replace(_SCAN, iterations=12, sigma=(28.0, 8.0), coarse=0.4),
         "balanced": replace(_SCAN, groups=_FEW_SCAN_GROUPS),
-        "best": replace(_SCAN, iterations=24, coarse=0.2, groups=_SCAN_GROUPS),
+        "best": replace(_SCAN, groups=_SCAN_GROUPS),
     },
 }

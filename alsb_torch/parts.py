@@ -112,9 +112,12 @@ def _is_like(part: Part, first: Part) -> bool:
 
 
 def _scales(batch: Batch) -> list[float]:
-    """Return each part's white over the first one's."""
-    whites = [part.calibration.data_range for part in batch.values()]
-    return [white / whites[0] for white in whites]
+    """Return each part's noise over the first one's; or its white, if they have no noise.
+
+    In the first one's units each then has its true noise, and a white that is nearly its own.
+    """
+    levels = [part.calibration.noise_std or part.calibration.data_range for part in batch.values()]
+    return [level / levels[0] for level in levels]
 
 
 def _as_one(batch: Batch) -> Part:

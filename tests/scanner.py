@@ -58,3 +58,32 @@ def save_cfl(name, array):
     with open(f"{name}.hdr", "w") as header:
         header.write(f"# Dimensions\n{' '.join(map(str, array.shape))} \n# Command\nfft 3 a b\n")
     array.T.tofile(f"{name}.cfl")
+
+
+def spokes(count, side, oversampling=2):
+    """Return a radial ``(count, samples, 2)`` trajectory, in cycles across the field."""
+    along = torch.arange(oversampling * side) / oversampling - side / 2
+    directions = torch.exp(1j * torch.pi * torch.arange(count) / count)
+    return torch.view_as_real(directions[:, None] * along)
+
+
+def exact_samples(coil_images, trajectory, field=None):
+    """Return the centred transform along a trajectory, as the plain sum over the pixels."""
+    size = coil_images.shape[-2:]
+    field = field or size
+    down, across = (
+        torch.exp(-2j * torch.pi * cycles[..., None] * (torch.arange(side) - side // 2) / span)
+        for cycles, side, span in zip(trajectory.unbind(-1), size, field, strict=True)
+    )
+    samples = torch.einsum("chw,...h,...w->c...", coil_images, down, across)
+    return samples / (field[0] * field[1]) ** 0.5
+
+
+def folded(image, coils=6, lost=14):
+    """Return k-space of a field that is so many columns narrower than the object."""
+    seen = image * coil_maps(coils, image.shape)
+    half = lost // 2
+    inside = seen[..., half:-half].clone()
+    inside[..., :half] += seen[..., -half:]
+    inside[..., -half:] += seen[..., :half]
+    return fftc(inside)

@@ -28,7 +28,8 @@ CPU_BACKENDS = ("torch", "numba")
 DATA_SETS = {
     "camera": (SHARED / "camera", "*.mat", 3),
     "colour": (SHARED / "colour", "*.png", 10),
-    "kspace": (SHARED / "kspace", "*.npz", 2),
+    "kspace": (SHARED / "kspace", "*.npz", 7),
+    "ismrmrd": (SHARED / "ismrmrd", "brain.h5", 1),
     "labs": (SHARED / "labs", "lensless.npz", 1),
     "matlab": (SHARED / "matlab", "house_30.mat", 1),
     "paper": (SHARED / "paper", "*.tif", 6),

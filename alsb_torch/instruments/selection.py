@@ -164,7 +164,7 @@ def holds_kspace(file: ArrayFile, options: Options) -> bool:
     """
     file = with_complex_kspace(file, options)
     planes = _complex_planes(file)
-    if options.trajectory is not None:
+    if options.trajectory or _with_keyword(file.variables, _TRAJECTORY):
         return any(each.is_complex for each in file.variables.values())
     if options.y_name is not None and "" not in file.variables:
         return _nearest(_with_name(file, _KSPACE, options.y_name))[0] in planes

@@ -173,9 +173,10 @@ class Sampling(ABC):
                 A repaired run has one. Without it, the readings that go must be of fine detail.
         """
 
-    def split(self, parts: int) -> list["Sampling"]:
-        """Return the sampling of each of so many equal parts of the batch."""
-        return [self] * parts
+    def split(self, y: Tensor, parts: int) -> list["Readings"]:
+        """Return a batch in so many equal parts, each with its sampling on the device of y."""
+        sampling = self.near(y)
+        return [Readings(sampling, part) for part in y.chunk(parts)]
 
     def near(self, like: Tensor) -> "Sampling":
         """Return this sampling with its tables on the device where work on ``like`` is done."""

@@ -18,12 +18,16 @@ from ..signals.complex import from_parts
 from . import nufft
 from .coils import PLANE, ThroughCoils, from_coils, to_coils
 from .contract import Projection, Size
-from .espirit import espirit
+from .espirit import LEAST_SIDE, espirit
+from .matrix_free.conditioning import Conditioning
 from .matrix_free.projection import MatrixFreeProjection
 from .matrix_free.sampling import MatrixFreeSampling
+from .noise import white_noise
 from .whole import as_complex, as_real, leading_axes
 
 _DENSITY_STEPS = 8
+_STEPS = 6  # of conjugate gradients, for a projection
+_CELL = 3  # cycles: the side of a square of k-space that is held out as one
 _OVERSHOOT = 1.1  # times the highest frequency of the grid: a measured trajectory may reach so far
 _LEAST_REACH = 4  # cycles; a trajectory that stays below this is in radians, or in cycles a pixel
 
@@ -131,8 +135,25 @@ class NonCartesianCS(ThroughCoils):
         samples = y.reshape(-1, self.coils, len(self.root_weights))
         return as_real(samples * self.root_weights).flatten(1), leading
 
+    def bundles(self) -> Tensor:
+        """Return a number for each square of k-space, as neighbouring samples say the same."""
+        cells = (self.trajectory.reshape(-1, 2).cpu() / _CELL).round()
+        distances = cells.norm(dim=1, keepdim=True)
+        _, numbers = torch.cat([distances, cells], 1).unique(dim=0, return_inverse=True)
+        numbers = numbers.masked_fill(_CELL * distances[:, 0] < LEAST_SIDE, -1)
+        return numbers.repeat_interleave(2).repeat(self.coils)
+
     def extra_repr(self) -> str:
         return f"size={self.size}, coils={self.coils}, samples={len(self.root_weights)}"
+
+    def _conditioning(self, like: Tensor) -> Conditioning:
+        """Return it as if AᵀA were a multiple of a projection, which one product then shows."""
+        noise = white_noise((self.channels, *self.size), like)
+        with torch.no_grad():
+            response = self.spread(self.measure(noise))
+        measured = float((response * noise).sum())
+        squared_gain = float(response.square().sum()) / measured
+        return Conditioning(measured / squared_gain / noise.numel(), squared_gain**0.5, _STEPS)
 
     def _projection(self, sampling: MatrixFreeSampling, y: Tensor, noise_std: float) -> Projection:
         # The shorter way knows of no further weights, nor of a subclass that measures otherwise.
@@ -189,17 +210,25 @@ class ToeplitzProjection(MatrixFreeProjection):
         self._sets = op._centred_sets()
         self._conjugates = [maps.conj().resolve_conj() for maps in self._sets]
         kernel = torch.fft.ifftshift(op._point_spread(op.root_weights**2))
-        self._transfer = torch.fft.fft2(kernel).real * (2 / self._gain**2)  # the 2 of ``as_real``
+        transfer = torch.fft.fft2(kernel).real * (2 / self._gain**2)  # the 2 of ``as_real``
+        self._transfer = transfer.mT.contiguous()
         self._back_projection = sampling.spread(y / self._gain) / self._gain
 
     def _back_projected_residual(self, images: Tensor) -> Tensor:
         return self._back_projection - self._normal(images)
 
     def _normal(self, images: Tensor) -> Tensor:
+        coil_images = to_coils(from_parts(images), self._sets)
+        at_a_time = 1 if images.is_cpu else coil_images.shape[1]  # one coil stays in the cache
+        convolved = [self._convolved(each) for each in coil_images.split(at_a_time, 1)]
+        return from_coils(torch.cat(convolved, 1), self._conjugates)
+
+    def _convolved(self, images: Tensor) -> Tensor:
+        """Return ``Fᴴ w F images``. Axis by axis, the rows of padding need no transform."""
         height, width = images.shape[-2:]
-        spectra = torch.fft.fft2(to_coils(from_parts(images), self._sets), self._transfer.shape)
-        coil_images = torch.fft.ifft2(spectra * self._transfer)[..., :height, :width]
-        return from_coils(coil_images, self._conjugates)
+        spectra = torch.fft.fft(torch.fft.fft(images, 2 * width).mT, 2 * height)
+        columns = torch.fft.ifft(spectra * self._transfer)[..., :height]
+        return torch.fft.ifft(columns.mT)[..., :width]
 
 
 def _checked_trajectory(trajectory: Tensor, size: Size) -> Tensor:

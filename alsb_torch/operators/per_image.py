@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import NoReturn
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .. import checks
@@ -58,9 +59,11 @@ class PerImage(Operator):
 
     def bind(self, y: Tensor, size: Size | None) -> tuple[Readings, tuple[int, ...]]:
         bound = [op.bind(own, size) for op, own in self._paired("y", y)]
-        sampling = _Samplings([readings.sampling for readings, _ in bound])
         _, leading = bound[0]
-        return Readings(sampling, torch.cat([each.y for each, _ in bound])), (len(bound), *leading)
+        sampling = _Samplings([readings for readings, _ in bound])
+        longest = max(sampling.counts)
+        padded = [F.pad(each.y, (0, longest - each.y.shape[-1])) for each, _ in bound]
+        return Readings(sampling, torch.cat(padded)), (len(bound), *leading)
 
     def without(self, held: Tensor, y: Tensor) -> NoReturn:
         raise ValueError(_ONE_BY_ONE)
@@ -77,24 +80,33 @@ class PerImage(Operator):
 
 
 class _Samplings(Sampling):
-    """The samplings of a batch, which is taken apart before any work is done on it."""
+    """The samplings of a batch, which is taken apart before any work is done on it.
+
+    Attributes:
+        counts: how many readings each has. Masks take more or fewer, and y is padded with zeros.
+    """
 
     run_length = None
     is_shared = False
 
-    def __init__(self, samplings: Sequence[Sampling]) -> None:
-        self._samplings = samplings
-        first = samplings[0]
+    def __init__(self, each_own: Sequence[Readings]) -> None:
+        self._samplings = [readings.sampling for readings in each_own]
+        self.counts = [readings.y.shape[-1] for readings in each_own]
+        first = self._samplings[0]
         self.size = first.size
         self.channels = first.channels
         self.signal = first.signal
         self.needs_threads = first.needs_threads
 
-    def split(self, parts: int) -> list[Sampling]:
-        repeats, rest = divmod(parts, len(self._samplings))
+    def split(self, y: Tensor, parts: int) -> list[Readings]:
+        repeats, rest = divmod(parts, len(self.counts))
         if rest:
             raise ValueError(_ONE_BY_ONE)
-        return [sampling for sampling in self._samplings for _ in range(repeats)]
+        found = []
+        own_ys = y.chunk(len(self.counts))
+        for sampling, own, count in zip(self._samplings, own_ys, self.counts, strict=True):
+            found += sampling.split(own[..., :count], repeats)
+        return found
 
     def _refuse(self, *arguments: object) -> NoReturn:
         raise ValueError(_ONE_BY_ONE)

@@ -84,9 +84,7 @@ class Inputs:
         readings = self.readings
         if device != readings.y.device:
             readings, _ = self._bind_with_gaps(self._y.to(device), self.size)
-        sampling, y = readings
-        samplings = [each.near(y) for each in sampling.near(y).split(parts)]
-        return list(map(Readings, samplings, y.chunk(parts)))
+        return readings.sampling.split(readings.y, parts)
 
     def sharing(self, units: Calibration) -> list[Calibration]:
         """Return one calibration as :meth:`pose` takes it: for the batch, or for each image.
@@ -116,8 +114,9 @@ class Inputs:
             if self._is_uneven(units):
                 unweighted = readings
                 weights = self._sound_weights(units)
-                own_weights = None if weights is None else weights[number, None].to(device)
-                readings = with_weights(readings, own_weights)
+                if weights is not None:  # of which a PerImage pads the shorter ones
+                    weights = weights[number, None, ..., : readings.y.shape[-1]].to(device)
+                readings = with_weights(readings, weights)
             noise_std = units.noise_std / units.data_range
             problem = Problem.pose(readings, noise_std, choose(backend, readings.y), stage=stage)
             data = replace(problem.data, keeps_noise=units.keeps_noise)

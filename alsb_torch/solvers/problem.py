@@ -24,7 +24,7 @@ MOST_SPREAD = 0.65
 # A complex image does not fit its white if its start peaks this many times higher or lower.
 PEAK_FACTOR = 8
 # Problems whose noise and subrate differ by no more than this factor may share the first one's
-# levels. That changes a scan's result by about 0.02 dB.
+# levels. That changes a scan's result by a few hundredths of a dB.
 ALIKE = 1.15
 
 

@@ -142,8 +142,12 @@ class _HeldOutTest:
         unmeasured = float(self._probe_spectrum.sum())
         if unmeasured < _LEAST_UNMEASURED:
             return "the others leave nothing open, and its error is only that of their noise"
-        open_parts = _in_cells(self._probe_spectrum)
-        densities = 1 - open_parts / _in_cells(power_spectrum(self._white))
+        spectra = [self._probe_spectrum, power_spectrum(self._white)]
+        if self._sampling.signal.family == "kspace":  # scanners often leave out its corners
+            is_inside = torch.hypot(*frequencies(self._sampling.size)) <= 1
+            spectra = [spectrum * is_inside for spectrum in spectra]
+        open_parts, whole_parts = map(_in_cells, spectra)
+        densities = 1 - open_parts / whole_parts
         least_density = (_UNSEEN_BY_MASKS if self._has_masks else _UNSEEN) * (1 - unmeasured)
         unseen = float(open_parts[densities < least_density].sum())
         if unseen > _MOST_UNSEEN * unmeasured:

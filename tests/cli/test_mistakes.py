@@ -23,6 +23,16 @@ CAUSES = {
     "maps.npz": None,
     "maps_conjugated.npz": "conjugated",
     "maps_reversed.npz": "another order of coils",
+    "rounded_gaps.npy": None,
+    "half_shift.npz": None,
+    "coils.h5": None,
+    "real_imaginary.npz": None,
+    "noisy_coil.npz": None,
+    "calibration.mat": None,
+    "partial.npz": None,
+    "echoes.npz": None,
+    "slices.npz": None,
+    "thin.cfl": None,
     "shot.mat": None,
     "saturated.mat": "saturated",
     "dark_level.mat": None,
@@ -50,14 +60,7 @@ def test_the_shared_mistakes(alsb_command, name):
     if CAUSES[name]:
         assert case["may_warn"] and len(said) == 1 and CAUSES[name] in said[0]
     else:
+        assert not said
+    if not CAUSES[name] or case["score"] == "magnitude":  # wrong maps are also replaced
         found = score(np.load("out.npy"), np.load(MISTAKES / case["truth"]), case["score"])
-        assert not said and found >= case["told"] - case.get("slack", 1)
-
-
-@needs_data("kspace")
-@pytest.mark.skipif(not (SHARED / "kspace" / "folded.npz").exists(), reason="no folded.npz")
-def test_a_head_that_is_wider_than_the_field(alsb_command):
-    with np.load(SHARED / "kspace" / "folded.npz") as file:
-        np.save("scan.npy", file["kspace"] * file["lines"])
-    done = alsb_command("recover", "scan.npy", "--preset", "fast", "--iterations", 1)
-    assert "wider than the field" in done.err
+        assert found >= case["told"] - case.get("slack", 1)

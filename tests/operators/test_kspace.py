@@ -218,16 +218,28 @@ def test_the_maps_do_not_depend_on_the_scale(scale, dtype):
     torch.testing.assert_close(scaled.maps * HEAD, usual.maps * HEAD, atol=0.01, rtol=0)
 
 
+# BART's scores with the lines and with the Poisson discs, at the weight that is best for each.
+BART = {
+    "mprage": (33.62, 37.17),
+    "sagittal": (27.60, 27.89),
+    "knee": (27.66, 26.87),
+    "chest": (29.31, 26.95),
+    "heart": (27.98, 27.49),
+    "folded": (30.15, 34.55),
+}
+
+
 @needs_data("kspace")
-def test_the_real_scans():
-    scores = []
-    for name in ("mprage", "sagittal"):
+def test_the_real_scans_stay_ahead_of_bart():
+    gains = []
+    for name, scores in BART.items():
         with np.load(SHARED / "kspace" / f"{name}.npz") as file:
             full = torch.from_numpy(file["kspace"])
-            for y in (full * torch.from_numpy(file[mask]) for mask in ("lines", "poisson")):
-                result = alsb.recover(y, alsb.KSpaceCS.from_kspace(y), **AUTO)
-                scores.append(magnitude_psnr(result, root_sum_of_squares(full)))
-    assert sum(scores) / 4 > 32.7
+            for mask, of_bart in zip(("lines", "poisson"), scores, strict=True):
+                y = full * torch.from_numpy(file[mask])
+                result = alsb.solve(y, alsb.KSpaceCS.from_kspace(y), device="cpu")
+                gains.append(magnitude_psnr(result.image, root_sum_of_squares(full)) - of_bart)
+    assert min(gains) > 0 and sum(gains) / len(gains) > 1.55
 
 
 @needs_data("labs")

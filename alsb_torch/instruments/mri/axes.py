@@ -15,6 +15,7 @@ from .channels import JUDGED, MOST_COILS, choose_coil_axis
 from .readers import ReadPart, long_axes, middles, read_along
 
 _SHORTEST_FREQUENCY_AXIS = 8  # that shows its fall-off; a shorter one is a thin slab's
+_STRAY_PEAK = 2  # samples by which a ramp in the image's phase may move the peak of k-space
 
 
 @dataclass(frozen=True)
@@ -133,6 +134,8 @@ def find_margins(
             margins = {}
             for axis, wanted, lack, place in zip(plane, size, lacks, peak, strict=True):
                 before = min(max(wanted // 2 - int(place), 0), lack)
+                if min(before, lack - before) <= _STRAY_PEAK:  # all that it lacks is on one side
+                    before = 0 if before < lack / 2 else lack
                 if lack:
                     margins[axis] = (before, lack - before)
             return margins
@@ -159,6 +162,8 @@ def _find_plane(
         raise ValueError(f"k-space must have two axes of frequencies, but it is {describe(shape)}")
     if is_blank:
         raise ValueError("its k-space is all zeros or NaN, in the first and the middle slice")
+    if program == "fastmri":  # whose noise may hide the peak
+        return Axes(shape, plane=(spatial[-2], spatial[-1]), centre="middle")
     raise ValueError(
         f"the complex array ({describe(shape)}) does not look like Cartesian k-space: its energy "
         "gathers neither in the middle nor in the corner. If it is, give --centre, or --size if it "

@@ -25,6 +25,7 @@ _LEAST_WINDOWS = 120  # for a convolution of 5×5; with fewer it is 3×3
 # Real and simulated coils leave up to 0.26 of the miss, and frames 0.36 or more.
 _MISS_OF_COILS = 0.3
 _MISS_OF_FRAMES = 0.75
+_CLEAR = 2  # times the median magnitude elsewhere: a weaker middle is much like noise
 _FLAT = 0.05  # the contrast of maps below which they are none; coils have 0.08 to 0.4
 
 
@@ -34,10 +35,12 @@ class _Evidence(NamedTuple):
     Attributes:
         miss: the squared miss of a convolution on held-out samples, over that of plain factors.
         contrast: the share of their coarse magnitudes' energy that they do not have in common.
+        is_drowned: whether the middle has little more power than the noise around it.
     """
 
     miss: float
     contrast: float
+    is_drowned: bool
 
 
 def choose_coil_axis(
@@ -58,15 +61,18 @@ def choose_coil_axis(
         if min(middle.shape[1:]) < LEAST_SIDE:
             return default
         if len(middle) > 1:
+            rest = kspace.clone()
+            rest[:, rows, columns] = 0
+            is_drowned = bool(middle.abs().median() < _CLEAR * rest[rest != 0].abs().median())
             middle = middle / middle.abs().max()
-            evidence[axis] = _Evidence(_miss(middle), _contrast(middle))
+            evidence[axis] = _Evidence(_miss(middle), _contrast(middle), is_drowned)
     if not evidence:
         return None
     axis = min(evidence, key=evidence.__getitem__)
-    miss, contrast = evidence[axis]
+    miss, contrast, is_drowned = evidence[axis]
     if has_coils or miss < _MISS_OF_COILS:
         return axis
-    if miss > _MISS_OF_FRAMES or contrast < _FLAT:
+    if contrast < _FLAT or (miss > _MISS_OF_FRAMES and not is_drowned):
         return None
     raise ValueError(
         f"the data do not tell whether axis {axis} counts coils, or slices or frames; give "

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
+from scipy.fft import next_fast_len
 from torch import Tensor
 
 from ...calibration.complex_image import misfit
@@ -29,9 +30,8 @@ from ...signals.complex import merged_magnitudes
 
 # Of the signal. If the best image misses more, that error alone is about that of zero filling.
 _USELESS_MISFIT = 0.15
-_WIDENINGS = (1, 1.25, 1.5, 2, 2.5, 3)
-_MOST_OUTSIDE = 0.03  # of the coarse signal's amplitude may lie beyond the field of view
-_FIELD_STEP = 16  # pixels; a widened side is a multiple, for the FFT's sake
+_WIDENINGS = (1, 1.25, 1.5, 2, 2.25, 2.5, 3)
+_MOST_OUTSIDE = 0.04  # of the coarse signal's amplitude may lie beyond the field of view
 
 
 class _Fit(NamedTuple):
@@ -133,21 +133,19 @@ def _field_for(y: Tensor, op: NonCartesianCS) -> NonCartesianCS:
     """
     cycles = op.trajectory.reshape(-1, 2).to(y.device)
     is_coarse = cycles.norm(dim=1) < CALIBRATION_SIDE / 2
-    if not is_coarse.any():
+    if not y.flatten(1)[:, is_coarse].any():
         return op
     samples = y.flatten(1)[:, None, is_coarse]
+    misses = {}
     for widening in _WIDENINGS:
         side = round(widening * CALIBRATION_SIDE)
-        coarse = NonCartesianCS(cycles[is_coarse] * widening, (side, side))
-        readings, _ = coarse.bind(samples, None)
-        miss, _ = misfit(readings, REFERENCE)
-        if miss < _MOST_OUTSIDE * root_mean_square(readings.y):
-            break
-    else:
-        return op
+        readings, _ = NonCartesianCS(cycles[is_coarse] * widening, (side, side)).bind(samples, None)
+        misses[widening] = misfit(readings, REFERENCE)[0] / root_mean_square(readings.y)
+    allowed = math.hypot(min(misses.values()), _MOST_OUTSIDE)  # what is always missed is noise
+    widening = next(each for each, miss in misses.items() if miss <= allowed)
     if widening == 1:
         return op
-    height, width = (math.ceil(widening * side / _FIELD_STEP) * _FIELD_STEP for side in op.size)
+    height, width = (next_fast_len(round(widening * side), real=True) for side in op.size)
     scales = op.trajectory.new_tensor([height / op.size[0], width / op.size[1]])
     return NonCartesianCS(op.trajectory * scales, (height, width))
 

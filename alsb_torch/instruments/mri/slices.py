@@ -141,10 +141,13 @@ class CartesianSlices(Slices):
 
     def _centred_slice(self, array: Aligned, at: dict[int, int], subject: str) -> Tensor:
         kspace = in_single_precision(self.stored_slice(array, at), subject)
-        centre = self.axes.centre
-        if array is self.calibration:  # which may be centred although k-space is not
-            centre = find_centre((abs(kspace.astype(np.complex128)) ** 2).sum(0)) or centre
-        return torch.from_numpy(centred(kspace, centre, self.origin))
+        return torch.from_numpy(centred(kspace, self.centre_of(array, kspace), self.origin))
+
+    def centre_of(self, array: Aligned, kspace: Array) -> str:
+        """Return where a slice has its zero frequency. A calibration scan may have its own way."""
+        if array is self.kspace:
+            return self.axes.centre
+        return find_centre((abs(kspace.astype(np.complex128)) ** 2).sum(0)) or "middle"
 
     def stored_slice(self, array: Aligned, at: dict[int, int]) -> Array:
         """Return the ``(coils, H, W)`` at a place along the axes of slices, as they are stored."""
@@ -198,18 +201,19 @@ def open_cartesian(
     if options.size not in (None, axes.size):
         raise ValueError(f"its slices are {describe(axes.size)}; leave out --size")
     limits.samples((axes.coils, *axes.size))
-    slices = CartesianSlices(axes=axes, maps=[], kspace=kspace, origin=(axes.centre, axes.centre))
-    if axes.depth is not None:
-        note(f"inferred: a 3-D acquisition, which is split into slices along axis {axes.depth}")
-    if options.centre is None:
-        note(f"inferred: the zero frequency lies in the {axes.centre} (--centre)")
-    return replace(
-        slices,
-        origin=options.origin or _find_origin(slices, program),
+    slices = CartesianSlices(
+        axes=axes,
+        kspace=kspace,
+        origin=(axes.centre, axes.centre),
         mask=None if options.mask is None else read_mask(options, axes),
         maps=aligned_maps(sources.maps, axes, limits) if sources.maps else [],
         calibration=sources.calibration and aligned_calibration(sources.calibration, axes, limits),
     )
+    if axes.depth is not None:
+        note(f"inferred: a 3-D acquisition, which is split into slices along axis {axes.depth}")
+    if options.centre is None:
+        note(f"inferred: the zero frequency lies in the {axes.centre} (--centre)")
+    return replace(slices, origin=options.origin or _find_origin(slices, program))
 
 
 def _sound(read_part: ReadPart, index: tuple[int | slice, ...]) -> Array:
@@ -232,8 +236,9 @@ def _find_origin(slices: CartesianSlices, program: str) -> Origin:
     """Return the origin that the format states, or else the one that the middle slice shows."""
     axes = slices.axes
     at = {axis: axes.shape[axis] // 2 for axis in axes.slice_axes}
-    stored = finite(slices.stored_slice(slices.kspace, at)).astype(np.complex128)
-    sample = centred(stored, axes.centre, ("middle", "middle"))
+    array = slices.calibration or slices.kspace  # of which the first has no folds
+    stored = finite(slices.stored_slice(array, at)).astype(np.complex128)
+    sample = centred(stored, slices.centre_of(array, stored), ("middle", "middle"))
     origin = find_origin(sample, default=axes.centre)
     text = ",".join(dict.fromkeys(origin))
     if program in ("matlab", "numpy") or axes.centre != "middle":
