@@ -109,9 +109,9 @@ def bart(case: Case, weight: float) -> Tensor:
         lines[0] = f"ones 2 {len(y)} {y.shape[1]} maps"
     if case.trajectory is not None:
         points = torch.nn.functional.pad(case.trajectory, (0, 1)).permute(2, 1, 0)
-        arrays = {"k": y.transpose(0, 1)[None], "t": points}
-        gridding = [f"nufft -i -t -d {case.size[0]}:{case.size[1]}:1 t k x", "fft -u 3 x grid"]
-        lines = [*gridding, "ecalib -m1 grid maps", f"{pics} -e -t t k maps out"]
+        grid = alsb.NonCartesianCS(case.trajectory, case.size).gridded_kspace(case.y)
+        arrays = {"k": y.transpose(0, 1)[None], "t": points, "g": grid.movedim(0, -1)[:, :, None]}
+        lines = ["ecalib -m1 g maps", f"{pics} -e -t t k maps out"]
     with tempfile.TemporaryDirectory() as folder:
         for name, array in arrays.items():
             cfl.write(Path(folder, f"{name}.cfl"), array.numpy())
@@ -131,7 +131,8 @@ def score(image: Tensor, case: Case) -> float:
     """Return the PSNR. A spiral's methods have scales of their own, so there the gain is fitted."""
     magnitude = middle_of(image.abs(), (len(case.reference), case.reference.shape[1]))
     if case.trajectory is not None:
-        magnitude = magnitude * (magnitude * case.reference).sum() / magnitude.square().sum()
+        is_bright = case.reference > case.reference.max() / 10
+        magnitude = magnitude * case.reference[is_bright].sum() / magnitude[is_bright].sum()
     return magnitude_psnr(magnitude, case.reference)
 
 

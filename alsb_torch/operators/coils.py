@@ -10,14 +10,17 @@ import torch
 from torch import Tensor
 
 from .. import checks
-from ..runtime.precision import working_dtype
+from ..runtime.precision import to_double, working_dtype
 from ..signals.complex import COMPLEX, Folded, to_parts
 from ..signals.contract import Signal
 from .contract import Readings, Size
+from .matrix_free.conditioning import Conditioning
 from .matrix_free.sampling import MatrixFreeSampling
+from .noise import white_noise
 from .whole import WholeImage, as_real
 
 PLANE = (-2, -1)
+_STEPS = 12  # of conjugate gradients, for a projection
 
 Same = TypeVar("Same", bound="ThroughCoils")
 
@@ -115,6 +118,20 @@ class ThroughCoils(WholeImage):
         """Return the signal that shows the images of both sets as one."""
         assert self.second_maps is not None
         return Folded(second_share=(self.second_maps != 0).any(0))
+
+    @torch.no_grad()
+    def _conditioning(self, like: Tensor) -> Conditioning:
+        """Return it as if AᵀA were a multiple of a projection, which one product then shows.
+
+        A full probe would take a fifth of a recovery's time, only to find A ill-conditioned.
+        """
+        if like.is_meta:
+            return super()._conditioning(like)
+        noise = white_noise((self.channels, *self.size), like)
+        response = to_double(self.spread(self.measure(noise)))
+        measured = float((response * to_double(noise)).sum())
+        squared_gain = float(response.square().sum()) / measured
+        return Conditioning(measured / squared_gain / noise.numel(), squared_gain**0.5, _STEPS)
 
     def _shifted_sets(self) -> list[Tensor]:
         """Return the shifted complex maps of each image that one measurement takes."""

@@ -13,9 +13,10 @@ from .coils import PLANE, ThroughCoils, from_coils, to_coils
 from .contract import Projection
 from .espirit import NoCalibrationError, espirit
 from .masks import Masked, _index_again, frequency_bundles, take  # noqa: F401 (for older pickles)
+from .matrix_free.conditioning import Conditioning
 from .matrix_free.projection import MatrixFreeProjection
 from .matrix_free.sampling import MatrixFreeSampling
-from .whole import as_complex, as_real, leading_axes
+from .whole import WholeImage, as_complex, as_real, leading_axes
 
 # A sample below this share of the largest was not measured. An FFT in single precision leaves up to
 # a tenth of it in the gaps, and the noise of a scan is a hundred times as much.
@@ -141,6 +142,11 @@ class KSpaceCS(Masked, ThroughCoils):
 
     def extra_repr(self) -> str:
         return f"size={self.size}, coils={self.coils}, subrate={self.subrate:.3g}"
+
+    def _conditioning(self, like: Tensor) -> Conditioning:
+        if self.coils > 1 and len(self.picks) < self.mask.numel():
+            return super()._conditioning(like)
+        return WholeImage._conditioning(self, like)  # which may find that the adjoint will do
 
     def _projection(self, sampling: MatrixFreeSampling, y: Tensor, noise_std: float) -> Projection:
         # The shorter way knows of no weights, nor of a subclass that measures in another way.

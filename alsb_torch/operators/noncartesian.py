@@ -19,14 +19,11 @@ from . import nufft
 from .coils import PLANE, ThroughCoils, from_coils, to_coils
 from .contract import Projection, Size
 from .espirit import LEAST_SIDE, espirit
-from .matrix_free.conditioning import Conditioning
 from .matrix_free.projection import MatrixFreeProjection
 from .matrix_free.sampling import MatrixFreeSampling
-from .noise import white_noise
 from .whole import as_complex, as_real, leading_axes
 
 _DENSITY_STEPS = 8
-_STEPS = 6  # of conjugate gradients, for a projection
 _CELL = 3  # cycles: the side of a square of k-space that is held out as one
 _OVERSHOOT = 1.1  # times the highest frequency of the grid: a measured trajectory may reach so far
 _LEAST_REACH = 4  # cycles; a trajectory that stays below this is in radians, or in cycles a pixel
@@ -145,15 +142,6 @@ class NonCartesianCS(ThroughCoils):
 
     def extra_repr(self) -> str:
         return f"size={self.size}, coils={self.coils}, samples={len(self.root_weights)}"
-
-    def _conditioning(self, like: Tensor) -> Conditioning:
-        """Return it as if AᵀA were a multiple of a projection, which one product then shows."""
-        noise = white_noise((self.channels, *self.size), like)
-        with torch.no_grad():
-            response = self.spread(self.measure(noise))
-        measured = float((response * noise).sum())
-        squared_gain = float(response.square().sum()) / measured
-        return Conditioning(measured / squared_gain / noise.numel(), squared_gain**0.5, _STEPS)
 
     def _projection(self, sampling: MatrixFreeSampling, y: Tensor, noise_std: float) -> Projection:
         # The shorter way knows of no further weights, nor of a subclass that measures otherwise.

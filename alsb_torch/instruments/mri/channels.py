@@ -24,6 +24,7 @@ _SOURCES = 2  # the strongest combinations of the others, from which each is pre
 _LEAST_WINDOWS = 120  # for a convolution of 5×5; with fewer it is 3×3
 # Real and simulated coils leave up to 0.26 of the miss, and frames 0.36 or more.
 _MISS_OF_COILS = 0.3
+_MISS_OF_FLAT_COILS = 0.05  # which differ in their phase alone, as echoes nearly do
 _MISS_OF_FRAMES = 0.75
 _CLEAR = 2  # times the median magnitude elsewhere: a weaker middle is much like noise
 _FLAT = 0.05  # the contrast of maps below which they are none; coils have 0.08 to 0.4
@@ -70,7 +71,7 @@ def choose_coil_axis(
         return None
     axis = min(evidence, key=evidence.__getitem__)
     miss, contrast, is_drowned = evidence[axis]
-    if has_coils or miss < _MISS_OF_COILS:
+    if has_coils or miss < (_MISS_OF_FLAT_COILS if contrast < _FLAT else _MISS_OF_COILS):
         return axis
     if contrast < _FLAT or (miss > _MISS_OF_FRAMES and not is_drowned):
         return None
