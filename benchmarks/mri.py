@@ -72,9 +72,11 @@ def read_spiral(folder: Path, side: int, arms: slice = np.s_[::3]) -> Case:
     """Return some of the spiral's arms on a field of this side. All 60, gridded, are the truth."""
     with np.load(folder / "kspace" / "spiral.npz") as file:
         kspace = torch.from_numpy(file["kspace"])
-        trajectory = torch.from_numpy(file["trajectory"]) * side / SPIRAL_SIZE[0]
-    gridded = alsb.NonCartesianCS(trajectory, (side, side)).gridded_kspace(kspace)
-    reference = middle_of(root_sum_of_squares(gridded), SPIRAL_SIZE)
+        trajectory = torch.from_numpy(file["trajectory"])
+        weighted = kspace * torch.from_numpy(file["weights"])
+    coil_images = alsb.NonCartesianCS(trajectory, SPIRAL_SIZE).adjoint(weighted[:, None])
+    reference = torch.linalg.vector_norm(coil_images, dim=0)
+    trajectory = trajectory * side / SPIRAL_SIZE[0]
     return Case(kspace[:, arms], reference, trajectory=trajectory[arms], size=(side, side))
 
 
