@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from .evaluation.comparison import evaluate
     from .instruments.acquisition import Acquisition
     from .loading import load
+    from .operators.adaptive import AdaptiveCS
     from .operators.blocks import BlockCS
     from .operators.fourier import FourierCS
     from .operators.hadamard import HadamardCS
@@ -46,6 +47,7 @@ __all__ = [
     "ALSB",
     "PRESETS",
     "Acquisition",
+    "AdaptiveCS",
     "BlockCS",
     "Calibration",
     "Codes",
@@ -80,6 +82,7 @@ __all__ = [
 _HOMES = {
     "ALSB": "recovery",
     "Acquisition": "instruments.acquisition",
+    "AdaptiveCS": "operators.adaptive",
     "BlockCS": "operators.blocks",
     "Calibration": "solvers.units",
     "Codes": "sparse.codes",

@@ -297,6 +297,7 @@ _SCAN = Config(
     relaxation=1.5,
     momentum=0.5,
     average=0.25,
+    mu=0.03,  # damps what several coils hardly see; with noisy ones that earns up to 10 dB
     patch_size=7,
     coarse=1.0,
     atoms=256,

@@ -20,8 +20,9 @@ from .operators.linear import Function, LinearCS, WrongAdjointError
 from .operators.matrix_free.projection import START_STEPS
 from .priors.contract import Context
 from .priors.dictionary import DictionaryPrior
-from .recovery import recover
+from .recovery import recover, trained_dictionary
 from .runtime.compiling import opaque
+from .runtime.gradients import refuse_other_modes
 from .runtime.precision import convert, no_autocast, to_double, working_dtype
 from .signals.colour import JOINT_COLOUR
 from .signals.contract import Signal
@@ -128,10 +129,14 @@ class ALSBReconstructor(Reconstructor):
         is_name = not isinstance(preset, Config)
         self.config = PRESETS[checks.choice("preset", preset, PRESETS)] if is_name else preset
         self.options = options
+        # As attributes, they are among its parameters, and move with it.
+        self.denoiser = options.get("denoiser")
+        self.dictionary = trained_dictionary(preset)
 
     @opaque
     def forward(self, y: Tensor, physics: LinearPhysics, **kwargs: Any) -> Tensor:
         """Return the images ``(batch, channels, H, W)`` that the physics measured as y."""
+        refuse_other_modes()
         if not isinstance(physics, LinearPhysics):
             raise TypeError(f"physics must be a LinearPhysics, got {type(physics).__name__}")
         if isinstance(physics, BlockCSPhysics):
@@ -239,6 +244,7 @@ class DictionaryDenoiser(Denoiser):
     @opaque
     def forward(self, x: Tensor, sigma: float | Tensor, **kwargs: Any) -> Tensor:
         """Remove noise of standard deviation ``sigma``: one value, or one for each image."""
+        refuse_other_modes()
         x = checks.tensor("x", x, "batch, channels, H, W")
         checks.finite("x", x)
         checks.channels_first("x", x)

@@ -189,10 +189,11 @@ def _call_users(
     parameters = inspect.signature(getattr(function, "forward", function)).parameters
     told = {"noise_std": noise_std} if "noise_std" in parameters else {}
     try:
-        image = function(y, op, size, **told)
+        with torch.enable_grad():  # it may optimise
+            image = function(y.clone(), op, size, **told)
     except Exception as error:  # no bug of ours, whatever its type
         raise ValueError(f"it raised {type(error).__name__}: {error}") from error
-    return checked_image(image, (*Inputs(y, op, size).leading, *size))
+    return checked_image(image, (*Inputs(y, op, size).leading, *size)).detach()
 
 
 def checked_image(image: Any, shape: tuple[int, ...]) -> Tensor:

@@ -4,7 +4,16 @@ They lie apart from the code that they name, so that ``alsb --help`` lists them 
 """
 
 BASELINES = ("dwt", "tv", "mh", "cos")
-OPERATORS = ("blocks", "designed", "scrambled", "hadamard", "fourier", "pixels", "snapshot")
+OPERATORS = (
+    "blocks",
+    "designed",
+    "scrambled",
+    "hadamard",
+    "fourier",
+    "pixels",
+    "snapshot",
+    "adaptive",
+)
 PLACES = ("middle", "corner")  # of k-space's zero frequency, and of its image's origin
 ORDERINGS = ("natural", "sequency", "walsh", "zigzag", "cake", "scrambled")
 FIGURE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg")

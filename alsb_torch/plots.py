@@ -63,6 +63,14 @@ def show_error(axes: Axes, error: Tensor, title: str, top: float | None = None) 
     axes.set_axis_off()
 
 
+def show_density(axes: Axes, density: Tensor) -> None:
+    """Draw the readings for each pixel, ``(H, W)``, with a colour bar."""
+    drawn = axes.imshow(_subsample(density).numpy(), cmap="viridis", vmin=0)
+    axes.figure.colorbar(drawn, ax=axes, shrink=0.8, label="readings a pixel")
+    axes.set_title("where the readings went", fontsize=_TITLE_POINTS)
+    axes.set_axis_off()
+
+
 def top_of_bar(error: Tensor) -> float:
     """Return the grey level below which all but 0.1 % of an error's pixels lie, or at least 1."""
     return max(255 * float(_subsample(error).abs().quantile(0.999)), 1.0)
@@ -102,6 +110,7 @@ def summary(
     curve: Sequence[float] = (),
     white: float = 1.0,
     plane: str = "",
+    density: Tensor | None = None,
 ) -> Figure:
     """Return a figure of one recovery, with a panel for each thing that is given, and the error.
 
@@ -110,6 +119,7 @@ def summary(
         dictionary: ``(atoms, patch_size²)``.
         curve: the PSNR of the start and after each iteration.
         plane: the name of the part of a colour image that the dictionary belongs to.
+        density: ``(H, W)``, where adaptive sampling has spent its readings.
     """
     start_title = f"start, {curve[0]:.2f} dB" if curve else "start"
     result_title = f"result, {curve[-1]:.2f} dB" if curve else "result"
@@ -129,6 +139,8 @@ def summary(
     top = max(map(top_of_bar, errors.values()), default=1.0)
     for title, error in errors.items():
         drawings.append(partial(show_error, error=error, title=title, top=top))
+    if density is not None:
+        drawings.append(lambda axes: show_density(axes, density))
     if dictionary is not None:
         drawings.append(lambda axes: show_atoms(axes, dictionary, atoms_title))
     if curve:

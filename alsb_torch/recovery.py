@@ -24,7 +24,7 @@ from .priors.network import Network
 from .progress import Callback, Progress, Reporter
 from .runtime.compiling import opaque
 from .runtime.memory import with_cpu_fallback
-from .runtime.precision import no_autocast
+from .runtime.precision import convert, no_autocast
 from .runtime.threads import without_team
 from .solvers.bounds import UNBOUNDED
 from .solvers.inputs import Inputs
@@ -50,6 +50,7 @@ def recover(
     data_range: Level = 1.0,
     noise_std: Level | Tensor = 0.0,
     *,
+    start: Tensor | None = None,
     calibration: Calibration | None = None,
     callback: Callback | None = None,
     grad_steps: int | None = None,
@@ -71,8 +72,9 @@ def recover(
             the readings, a negative gain, and a run's faults: a lag, bad readings and drift.
         noise_std: the standard deviation of the noise in ``y``, in its units, or ``"auto"``. A
             tensor that broadcasts to ``y`` gives each reading its own, and so its weight.
-        calibration: in place of those two, such as from :func:`calibrate`. Only a tensor as
-            ``noise_std`` may come with it.
+        start: images to refine, such as a network's, in the result's shape and units.
+        calibration: in place of ``data_range`` and ``noise_std``, as from :func:`calibrate`. Only a
+            tensor as ``noise_std`` may come with it.
         callback: gets a ``Progress`` after each iteration, and returns True to stop.
         grad_steps: how many last iterations are differentiated; by default, all and the start.
         backend: ``"auto"``, ``"torch"``, ``"numba"`` or ``"triton"``.
@@ -88,6 +90,7 @@ def recover(
     given, weights = _given_units(y, data_range, noise_std, calibration)
     inputs = Inputs(y, op, size, any_count=given.surplus != 0, weights=weights)
     config = resolve(preset, op)
+    given_start = None if start is None else inputs.checked_start(start)
     _check_denoiser(denoiser, sigma_map)
     if denoiser is not None and inputs.readings.sampling.signal.is_complex:
         raise ValueError("denoiser is for real pictures, but this recovery is of complex ones")
@@ -116,9 +119,12 @@ def recover(
                 joint = Problem.joined(problems)  # whose priors then take the batch in one go
                 if joint is not None:
                     problems, calibrations = [joint], calibrations[:1]
+            starts = (
+                [None] * len(problems) if given_start is None else given_start.chunk(len(problems))
+            )
             runs = [
-                _start(problem, units, config, stages_of(problem))
-                for problem, units in zip(problems, calibrations, strict=True)
+                _start(problem, units, config, stages_of(problem), own_start)
+                for problem, units, own_start in zip(problems, calibrations, starts, strict=True)
             ]
 
         # 4. Run the stages. The runs keep step, so that a callback sees the whole batch.
@@ -201,13 +207,18 @@ def _is_blind(config: Config, op: Operator) -> bool:
     return op.signal.family == "kspace" and config.start != "mh" and not by_texture
 
 
-def _start(problem: Problem, units: Calibration, config: Config, stages: list[Stage]) -> Run:
+def _start(
+    problem: Problem, units: Calibration, config: Config, stages: list[Stage], given: Tensor | None
+) -> Run:
     """Return the run of a problem, with its first estimate and its bounds, before any iteration."""
     may_be_in_range = problem.check_range(units)
     bounds = UNBOUNDED
     if config.clamp and problem.signal.is_intensity:
         bounds = safe_bounds(problem, units, may_be_in_range)
-    start = _first_estimate(problem, config.start)
+    if given is None:
+        start = _first_estimate(problem, config.start)
+    else:
+        start = (convert(given, problem.start) - units.black) / units.data_range
     return Run(problem, stages, start=start, bounds=bounds)
 
 
@@ -268,10 +279,16 @@ def calibrate(
         return with_cpu_fallback(calibrate_on, device, backend)
 
 
+def trained_dictionary(preset: str | Config) -> nn.Parameter | None:
+    """Return the settings' dictionary if it is a parameter, for a module to register."""
+    dictionary = getattr(preset, "dictionary", None)
+    return dictionary if isinstance(dictionary, nn.Parameter) else None
+
+
 class ALSB(nn.Module):
     """:func:`recover` as a module, with the same arguments.
 
-    Its parameters are those of its operator and of its denoiser.
+    Its parameters are those of its operator, its denoiser and its dictionary.
 
     >>> from alsb_torch import BlockCS
     >>> op = BlockCS.gaussian(subrate=0.5, block_size=8)
@@ -296,6 +313,7 @@ class ALSB(nn.Module):
             checks.choice("preset", preset, PRESETS)
         self.op = require_operator(op)
         self.preset = preset
+        self.dictionary = trained_dictionary(preset)
         known = _known(data_range, noise_std)
         self.data_range: Level = "auto" if known.white is None else known.white
         self.noise_std: Level = "auto" if known.noise_std is None else known.noise_std
@@ -308,7 +326,12 @@ class ALSB(nn.Module):
         self.sigma_map = sigma_map
 
     def forward(
-        self, y: Tensor, size: tuple[int, int] | None = None, *, callback: Callback | None = None
+        self,
+        y: Tensor,
+        size: tuple[int, int] | None = None,
+        *,
+        start: Tensor | None = None,
+        callback: Callback | None = None,
     ) -> Tensor:
         """Return the ``(..., H, W)`` images that gave ``y``."""
         return recover(
@@ -318,6 +341,7 @@ class ALSB(nn.Module):
             preset=self.preset,
             data_range=self.data_range,
             noise_std=self.noise_std,
+            start=start,
             callback=callback,
             grad_steps=self.grad_steps,
             backend=self.backend,

@@ -11,6 +11,7 @@ import statistics
 import subprocess
 import tempfile
 import time
+import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
@@ -68,16 +69,25 @@ def many_coils(folder: Path, size: tuple[int, int]) -> Case:
     return Case(y + 0.01 * image.max() * noise * mask, image.abs())
 
 
-def read_spiral(folder: Path, side: int, arms: slice = np.s_[::3]) -> Case:
-    """Return some of the spiral's arms on a field of this side. All 60, gridded, are the truth."""
+def whole_spiral(folder: Path) -> tuple[Tensor, Tensor, Tensor]:
+    """Return its 60 arms, their trajectory, and the coils' images by gridding with its weights."""
     with np.load(folder / "kspace" / "spiral.npz") as file:
         kspace = torch.from_numpy(file["kspace"])
         trajectory = torch.from_numpy(file["trajectory"])
         weighted = kspace * torch.from_numpy(file["weights"])
-    coil_images = alsb.NonCartesianCS(trajectory, SPIRAL_SIZE).adjoint(weighted[:, None])
+    return (
+        kspace,
+        trajectory,
+        alsb.NonCartesianCS(trajectory, SPIRAL_SIZE).adjoint(weighted[:, None]),
+    )
+
+
+def read_spiral(folder: Path) -> Case:
+    """Return every third arm, on the field that holds the object. All arms give the truth."""
+    kspace, trajectory, coil_images = whole_spiral(folder)
+    trajectory = trajectory[::3] * SPIRAL_FIELD / SPIRAL_SIZE[0]
     reference = torch.linalg.vector_norm(coil_images, dim=0)
-    trajectory = trajectory * side / SPIRAL_SIZE[0]
-    return Case(kspace[:, arms], reference, trajectory=trajectory[arms], size=(side, side))
+    return Case(kspace[:, ::3], reference, trajectory=trajectory, size=(SPIRAL_FIELD, SPIRAL_FIELD))
 
 
 def operator(case: Case) -> alsb.KSpaceCS | alsb.NonCartesianCS:
@@ -178,7 +188,7 @@ def large(args: argparse.Namespace) -> str:
     """Return many coils, and the spiral on the field that holds its object."""
     cases = {
         "16 simulated coils of 640×368": many_coils(args.data, (640, 368)),
-        "`spiral`, 20 of 60 arms": read_spiral(args.data, SPIRAL_FIELD),
+        "`spiral`, 20 of 60 arms": read_spiral(args.data),
     }
     weights = BART_WEIGHTS[::3]
     return table({name: compare(case, args.rounds, weights) for name, case in cases.items()})
@@ -196,15 +206,15 @@ def plain_solve(op: alsb.NonCartesianCS, y: Tensor) -> Tensor:
 
 def functions(args: argparse.Namespace) -> str:
     """Return the spiral through ``LinearCS`` at 160², against the plain solve of all its arms."""
-    whole = read_spiral(args.data, SPIRAL_SIZE[0], arms=np.s_[:])
-    case = read_spiral(args.data, SPIRAL_SIZE[0])
-    of_all_arms = operator(whole)
-    assert isinstance(of_all_arms, alsb.NonCartesianCS) and case.trajectory is not None
-    reference = plain_solve(of_all_arms, whole.y).abs()
-    op = alsb.NonCartesianCS(case.trajectory, SPIRAL_SIZE, of_all_arms.maps)
+    kspace, trajectory, coil_images = whole_spiral(args.data)
+    spectra = alsb.KSpaceCS(torch.ones(SPIRAL_SIZE))(coil_images)[:, 0]
+    maps = alsb.KSpaceCS.from_kspace(spectra).maps
+    reference = plain_solve(alsb.NonCartesianCS(trajectory, SPIRAL_SIZE, maps), kspace).abs()
+    op = alsb.NonCartesianCS(trajectory[::3], SPIRAL_SIZE, maps)
+    y = kspace[:, ::3]
     as_functions = alsb.LinearCS(op, op.adjoint, SPIRAL_SIZE, complex=True)
-    images = [plain_solve(op, case.y)]
-    images += [alsb.recover(case.y, as_functions, None, name, "auto", "auto") for name in PRESETS]
+    images = [plain_solve(op, y)]
+    images += [alsb.recover(y, as_functions, None, name, "auto", "auto") for name in PRESETS]
     scores = [f"{magnitude_psnr(image, reference):.2f}" for image in images]
     return markdown([["plain solve", *PRESETS], scores])
 
@@ -229,6 +239,7 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=3)
     args = parser.parse_args()
     torch.set_num_threads(1)
+    warnings.filterwarnings("ignore", "no image fits")  # as none of 160² fits the spiral
     print_sections(SECTIONS, args.only, args)
 
 

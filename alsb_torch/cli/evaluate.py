@@ -1,7 +1,7 @@
 """Score methods on folders of images under a standard protocol."""
 
 import argparse
-from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from itertools import chain
 from pathlib import Path
@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 from ..formats.atomic import check_writable, make_folder, protecting
 from ..instruments import values
-from ..instruments.options import flag
+from ..instruments.options import Options, flag
+from ..names import OPERATORS
 from ..notes import warn
 from .parts import batch, console, method_flags, options
 
@@ -51,7 +52,29 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="default: results/",
     )
     add("--json", action="store_true", help="print one JSON object for each image and subrate")
-    add("--noise-std", type=values.noise_level, default=0.0, metavar="S", help="such as 10/255")
+    add(
+        "--operator",
+        dest="operators",
+        type=values.several(values.one_of(*OPERATORS)),
+        metavar="NAME",
+        help=f"in place of a protocol, one or several with commas: {', '.join(OPERATORS)}",
+    )
+    add(
+        "--noise-std",
+        dest="noise_stds",
+        type=values.several(values.noise_level),
+        default=[0.0],
+        metavar="S",
+        help="one level or several, such as 0,10/255",
+    )
+    add(
+        "--metrics",
+        nargs="+",
+        type=values.code_name,
+        default=[],
+        metavar="NAME",
+        help="your own scores, as package.module:function(result, truth)",
+    )
     add("--seed", type=values.seed, default=0, help="of that noise; default: 0")
     add("--save-images", action="store_true", help="write the results, and draw them side by side")
     add(
@@ -70,7 +93,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--sigma-map", action="store_true", help="the denoiser takes a map of sigma")
     method_flags.add_arguments(parser)
-    options.add(parser, "operator", "joint_colour", "ordering")
+    options.add(parser, "joint_colour", "ordering")
 
 
 def run(args: argparse.Namespace) -> int:
@@ -78,27 +101,34 @@ def run(args: argparse.Namespace) -> int:
 
     Under ``torchrun`` the processes share the jobs, and the first writes and prints the results.
     """
+    import torch
+
     from ..evaluation import comparison, distributed, outputs
-    from ..evaluation.cases import ImageCases, clip_cases
+    from ..evaluation.cases import ImageCases, at_noise_levels, clip_cases
     from ..evaluation.protocol import OUTPUTS
     from ..evaluation.store import Store
     from ..instruments.pictures.images import IMAGE_SUFFIXES
+    from .parts import user_code
 
     rank, local_rank = distributed.ranks()
-    is_video = args.operator == "snapshot" or _holds_only_matlab_files(args.folders[0])
+    is_video = args.operators == ["snapshot"] or _holds_only_matlab_files(args.folders[0])
     protocol = "snapshot" if is_video else _protocol(args)
     folders = _by_name(args.folders)
     suffixes = (".mat", ".npz", ".h5") if is_video else IMAGE_SUFFIXES
     paths = {name: batch.list_folder(folder, suffixes) for name, folder in folders.items()}
     given = options.given(args)
-    make_cases: Callable[..., list[Case]] = partial(clip_cases, given)
+    makers: list[Any] = [partial(clip_cases, given)]
     if is_video:
         for name in ("protocol", "phi", "mask", "subrates", "joint_colour", "ordering"):
             if getattr(args, name) is not None:
                 warn(f"{flag(name)} does not apply to snapshots, which have their own masks")
     else:
-        make_cases = ImageCases(given, args.subrates or [0.1, 0.25])
-    cases = [case for name in folders for case in make_cases(name, paths[name])]
+        subrates = args.subrates or [0.1, 0.25]
+        makers = [
+            ImageCases(each, subrates) for each in _each_operator(given, args.operators or [])
+        ]
+    cases = [case for make in makers for name in folders for case in make(name, paths[name])]
+    cases = at_noise_levels(cases, args.noise_stds)
     if not cases:
         raise ValueError("no file has true frames to score against")
     methods = method_flags.methods(args, local_rank)
@@ -117,19 +147,21 @@ def run(args: argparse.Namespace) -> int:
                 after=f" ({label})" if by_method else "",
             )
         else:
-            console.say(
-                f"{case.image} at {100 * case.subrate:g} %{by_method}: {outcome['psnr']:.2f} dB"
-            )
+            conditions = "".join(f", {word}" for word in outputs.conditions_of(outcome))
+            title = f"{case.image} at {100 * case.subrate:g} %{conditions}{by_method}"
+            console.say(f"{title}: {outcome['psnr']:.2f} dB")
+            if "warning" in outcome:
+                warn(f"{title}: {outcome['warning']}")
 
-    shared = comparison.Protocol(
-        noise_std=args.noise_std, seed=args.seed, keeps_images=args.save_images
-    )
+    metrics = {name: user_code.load(name, torch.device("cpu")) for name in args.metrics}
+    shared = comparison.Protocol(seed=args.seed, keeps_images=args.save_images, metrics=metrics)
     rows = comparison.compare(methods, cases, shared, Store(args.output / ".cache"), tell)
     scored = [row for row in rows if "error" not in row]
     if rank == 0 and scored:
         with protecting(inputs):
-            outputs.write_all(args.output, rows, methods, _settings(args, protocol), cases)
-        _print(args, rows)
+            settings = _settings(args, protocol) | outputs.noise(args.noise_stds, args.seed)
+            folder = outputs.write_all(args.output, rows, methods, settings, cases)
+        _print(args, rows, folder)
     return 0 if len(scored) == len(rows) else 1
 
 
@@ -150,55 +182,65 @@ def _by_name(folders: list[Path]) -> dict[str, Path]:
     }
 
 
+def _each_operator(given: Options, kinds: list[str]) -> list[Options]:
+    """Return the options for each of several operators, without those that only others take."""
+    each_own = []
+    for kind in kinds:
+        takers = {name: row.operators for name, row in given.given().items() if row.operators}
+        of_others = [name for name, own in takers.items() if kind not in own and {*own} & {*kinds}]
+        each_own.append(replace(given, operator=kind, **dict.fromkeys(of_others)))
+    return each_own or [given]
+
+
 def _protocol(args: argparse.Namespace) -> str:
-    """Return the name of the protocol or the operator, if the other flags suit it."""
-    if args.operator and args.protocol:
+    """Return the name of the protocol or the operators, if the other flags suit it."""
+    if args.operators and args.protocol:
         raise ValueError("--operator takes the place of --protocol; give one of them")
     default = "gaussian" if args.joint_colour else "ista-net"
-    protocol = args.operator or args.protocol or default
+    kinds = args.operators or [args.protocol or default]
+    protocol = ",".join(kinds)
     if args.joint_colour and protocol == "ista-net":
         raise ValueError("--joint-colour does not apply to --protocol ista-net, which is grey")
 
-    choice = f"--operator {protocol}" if args.operator else f"--protocol {protocol}"
+    choice = f"--operator {protocol}" if args.operators else f"--protocol {protocol}"
     for option, folder, needed_by in (
-        ("--phi", args.phi, ("ista-net",)),
-        ("--mask", args.mask, ("fourier", "pixels")),
+        ("--phi", args.phi, {"ista-net"}),
+        ("--mask", args.mask, {"fourier", "pixels"}),
     ):
-        if folder is None and protocol in needed_by:
+        if folder is None and needed_by.intersection(kinds):
             raise ValueError(f"{choice} needs {option} DIR, the folder of its matrices")
-        if folder is not None and protocol not in needed_by:
+        if folder is not None and needed_by.isdisjoint(kinds):
             raise ValueError(f"{option} does not apply to {choice}")
     return protocol
 
 
 def _settings(args: argparse.Namespace, protocol: str) -> dict[str, Any]:
-    """Return what the tables record of the protocol."""
+    """Return what the tables record of the protocol, but for its noise."""
     settings: dict[str, Any] = {"protocol": protocol}
     if args.joint_colour:
         settings["joint_colour"] = True
-    if args.operator == "hadamard":
+    if "hadamard" in (args.operators or ()):
         settings["ordering"] = args.ordering or "zigzag"
-    if args.noise_std:
-        settings |= {"noise_std": args.noise_std, "seed": args.seed}
     return settings
 
 
-def _print(args: argparse.Namespace, rows: list["Result"]) -> None:
+def _print(args: argparse.Namespace, rows: list["Result"], folder: Path) -> None:
     """Print each row as JSON, or else the means. One method on one data set is not named."""
     from ..evaluation import outputs, protocol
 
     scored = [row for row in rows if "error" not in row]
-    for (dataset, method), own_rows in protocol.group_by(scored, "dataset", "method").items():
+    for (method, dataset, *_), own_rows in protocol.group_by(scored, *protocol.NAMES).items():
         names = {} if outputs.is_single(rows) else {"method": method, "dataset": dataset}
         if args.json:
             for row in own_rows:
                 console.print_json(names | outputs.plain(row))
             continue
-        title = f"{method} on {dataset}, " if names else ""
-        folder = outputs.results_folder(args.output, rows, dataset, method)
+        words = [f"{method} on {dataset}", *outputs.conditions_of(own_rows[0])] if names else []
+        own_folder = outputs.results_folder(folder, rows, own_rows[0])
         for mean in protocol.means(own_rows):
+            title = ", ".join([*words, f"{100 * mean['subrate']:g} %"])
+            own_scores = "".join(f"{name} {mean[name]:.4g}, " for name in args.metrics)
             print(
-                f"{title}{100 * mean['subrate']:g} %: PSNR {mean['psnr']:.2f} dB, "
-                f"SSIM {mean['ssim']:.4f}, {mean['seconds']:.2f} s over {mean['images']} images "
-                f"-> {folder}"
+                f"{title}: PSNR {mean['psnr']:.2f} dB, SSIM {mean['ssim']:.4f}, {own_scores}"
+                f"{mean['seconds']:.2f} s over {mean['images']} images -> {own_folder}"
             )

@@ -1,6 +1,6 @@
 """The cases that are scored: each file of a folder, with an operator of each subrate."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -16,21 +16,33 @@ from ..instruments.pictures.images import read_image
 from ..instruments.video.shots import read_shots
 from ..metrics.clips import white_of
 from ..notes import note, recording
+from ..operators.adaptive import AdaptiveCS
 from ..operators.contract import Operator, Size
 from .standard import read_standard_operator
 
+# An operator; or a function like ``AdaptiveCS.acquire``, which makes one as it measures an image.
+Sampler = Operator | Callable[..., tuple[Operator, Tensor]]
+
 
 class Case(NamedTuple):
-    """One image of one data set, at one subrate.
+    """One image of one data set, with one operator at one subrate and one level of noise.
 
     Attributes:
-        load: returns the operator, and the true image in [0, 1].
+        load: returns the sampler, and the true image in [0, 1].
+        operator: the name of its kind.
     """
 
     dataset: str
     image: str
     subrate: float
-    load: Callable[[], tuple[Operator, Tensor]]
+    load: Callable[[], tuple[Sampler, Tensor]]
+    operator: str = ""
+    noise_std: float = 0.0
+
+
+def at_noise_levels(cases: Sequence[Case], noise_stds: Iterable[float]) -> list[Case]:
+    """Return each case at each of the levels."""
+    return [case._replace(noise_std=level) for level in dict.fromkeys(noise_stds) for case in cases]
 
 
 def read_truth(path: Path, limits: Limits, in_colour: bool) -> Tensor:
@@ -59,17 +71,25 @@ class ImageCases:
     def __call__(self, dataset: str, paths: Sequence[Path]) -> list[Case]:
         """Return a case for each of the files at each subrate."""
         return [
-            Case(dataset, path.name, subrate, load=partial(self._load, path, subrate))
+            Case(
+                dataset,
+                path.name,
+                subrate,
+                partial(self._load, path, subrate),
+                self._options.operator_kind,
+            )
             for subrate in self._subrates
             for path in paths
         ]
 
-    def _load(self, path: Path, subrate: float) -> tuple[Operator, Tensor]:
+    def _load(self, path: Path, subrate: float) -> tuple[Sampler, Tensor]:
         """Return the operator, and the luma ``(H, W)`` or for joint colour ``(3, H, W)``."""
         in_colour = bool(self._options.joint_colour)
         image = read_truth(path, self._options.limits, in_colour)
         if in_colour and image.ndim == 2:
             raise ValueError("it is grey, and --joint-colour scores colour images")
+        if self._options.operator == AdaptiveCS.kind:
+            return partial(AdaptiveCS.acquire, subrate=subrate), image
         size = (image.shape[-2], image.shape[-1])
         return self._operator(subrate, size if self._needs_size else None), image
 

@@ -1,8 +1,10 @@
 """The files of a comparison: each method's results, one table of all, and the pictures.
 
-A row has ``method``, ``dataset``, ``image`` and ``subrate``, and then its scores or an ``error``.
+A row has ``method``, ``dataset``, ``image`` and ``subrate``, any ``CONDITIONS`` that vary, and then
+its scores or an ``error``.
 """
 
+import json
 import re
 import statistics
 import unicodedata
@@ -17,17 +19,23 @@ from ..formats.atomic import make_folder, write_text
 from ..instruments.pictures.images import Picture
 from ..instruments.pictures.output import write_frames, write_image
 from ..methods import Method
-from ..notes import note
+from ..notes import note, warn
 from ..priors.network import name_of
 from . import tables
 from .cases import Case
-from .protocol import group_by, write_results
+from .protocol import CONDITIONS, NAMES, formats, group_by, write_results
 from .store import Result, fingerprint
 
 TABLES = ("table.md", "table.tex")
-_FORMATS = {"psnr": ".2f", "ssim": ".4f"}
-_CAPTION = "Mean PSNR in dB / SSIM."
+_PROTOCOL = ("protocol", "ordering", "joint_colour", "noise_std", "seed")  # of the settings
 _FAILURES = " A * marks a mean without the images on which the method failed."
+
+
+def noise(levels: Sequence[float], seed: int) -> dict[str, Any]:
+    """Return what the tables record of the noise."""
+    if not any(levels):
+        return {}
+    return {"noise_std": levels[0] if len(levels) == 1 else list(levels), "seed": seed}
 
 
 def write_all(
@@ -36,20 +44,28 @@ def write_all(
     methods: Mapping[str, Method],
     shared: dict[str, Any],
     cases: Sequence[Case],
-) -> None:
-    """Write everything. With several methods or data sets, each pair gets a folder of its own.
+) -> Path:
+    """Write everything. If the rows differ in their ``NAMES``, each kind gets a folder of its own.
 
     Args:
         shared: what to record of the protocol.
         cases: give the true images, for the figures.
+
+    Returns:
+        The folder; or one within it, if it holds the results of another protocol.
     """
-    for (dataset, method), own_rows in group_by(rows, "dataset", "method").items():
-        own_folder = results_folder(folder, rows, dataset, method)
+    folder = _own_folder(folder, shared)
+    make_folder(folder)
+    for own_rows in group_by(rows, *NAMES).values():
+        first = own_rows[0]
+        own_folder = results_folder(folder, rows, first)
         scored = [row for row in own_rows if "error" not in row]
         failed = sorted({row["image"] for row in own_rows if "error" in row})
         if scored:
             make_folder(own_folder)
-            settings = shared | _describe(methods[method])
+            conditions = {key: first[key] for key in CONDITIONS if key in first}
+            settings = shared | conditions | _describe(methods[first["method"]])
+            settings |= {"sweep": shared} if conditions else {}
             listed = [plain(row) for row in scored]
             configs = [row["config"] for row in scored]
             if len(set(map(fingerprint, configs))) > 1:  # they depend on the operator
@@ -61,19 +77,69 @@ def write_all(
             if "pixels" in row:
                 _write_result(own_folder / "images" / f"{_stem(rows, row)}.png", row["pixels"])
     table = comparison_table(rows)
-    caption = _CAPTION + _FAILURES if any("error" in row for row in rows) else _CAPTION
+    caption = _caption(rows, shared)
     write_text(folder / "table.md", f"{tables.markdown(table)}\n{tables.markdown_text(caption)}\n")
     write_text(folder / "table.tex", tables.latex(table, caption, has_footer=False))
     pictured = [row for row in rows if "pixels" in row]
     taken = set()
     by_name = {(case.dataset, case.image): case for case in cases}
-    for (dataset, image, _), alike in group_by(pictured, "dataset", "image", "subrate").items():
-        name = f"{_file_name(rows, 'dataset', dataset)}_{_stem(rows, alike[0])}"
+    for alike in group_by(pictured, "dataset", *CONDITIONS, "image", "subrate").values():
+        first = alike[0]
+        dataset, image = first["dataset"], first["image"]
+        parts = [_file_name(rows, "dataset", dataset), *_condition_names(rows, first)]
+        name = "_".join([*parts, _stem(rows, first)])
         while name.casefold() in taken:  # the underscore may lie in either name
             name += "_"
         taken.add(name.casefold())
         _, truth = by_name[dataset, image].load()
-        _draw(folder / "figures" / f"{name}.png", alike, truth)
+        _draw(folder / "figures" / f"{name}.png", alike, truth.abs())
+    return folder
+
+
+def _own_folder(folder: Path, shared: dict[str, Any]) -> Path:
+    """Return the folder, unless its results are of another protocol or noise, and must be kept."""
+    own = {key: shared[key] for key in _PROTOCOL if key in shared}
+    for path in (folder / "results.json", *folder.glob("*/*/**/results.json")):
+        is_set_aside = path.relative_to(folder).parts[0].startswith("protocol=")
+        try:
+            settings = json.loads(path.read_text(encoding="utf-8"))["settings"]
+            settings = {"protocol": own["protocol"], **settings.get("sweep", settings)}
+        except (OSError, ValueError, LookupError, TypeError, AttributeError):
+            continue
+        if not is_set_aside and own != {key: settings[key] for key in _PROTOCOL if key in settings}:
+            name = "+".join(f"{key}={value}" for key, value in own.items())
+            beside = folder / f"{_safe(name)[:100]}_{fingerprint(own)[:8]}"
+            warn(f"{folder} holds results of another protocol or noise, so these go into {beside}")
+            return beside
+    return folder
+
+
+def _caption(rows: Sequence[Result], shared: dict[str, Any]) -> str:
+    """Return the caption of the table, with whatever its columns do not name."""
+    caption = f"Mean {' / '.join(['PSNR in dB', 'SSIM', *list(_table_formats(rows))[2:]])}."
+    if "operator" not in rows[0]:
+        caption += f" Sampling: {shared['protocol']}."
+    if "noise_std" in shared and "noise_std" not in rows[0]:
+        caption += f" Noise: {shared['noise_std']:.3g}."
+    return caption + _FAILURES if any("error" in row for row in rows) else caption
+
+
+def _table_formats(rows: Sequence[Result]) -> dict[str, str]:
+    """Return the number formats of the scores in the table, which has no seconds."""
+    scored = next((row for row in rows if "error" not in row), {})
+    return {key: each for key, each in formats(scored).items() if key != "seconds"}
+
+
+def conditions_of(row: Result) -> list[str]:
+    """Return the words for a row's operator and noise, as far as those vary."""
+    words = [row["operator"]] if "operator" in row else []
+    return [*words, f"noise {row['noise_std']:.3g}"] if "noise_std" in row else words
+
+
+def _condition_names(rows: Sequence[Result], row: Result) -> list[str]:
+    """Return the same for the names of files."""
+    names = [_file_name(rows, "operator", row["operator"])] if "operator" in row else []
+    return [*names, f"noise={row['noise_std']:.6g}"] if "noise_std" in row else names
 
 
 def _describe(method: Method) -> dict[str, Any]:
@@ -87,15 +153,16 @@ def _describe(method: Method) -> dict[str, Any]:
 
 
 def is_single(rows: Sequence[Result]) -> bool:
-    """Tell whether the rows are of one method on one data set."""
-    return len(group_by(rows, "dataset", "method")) == 1
+    """Tell whether the rows differ in nothing but their image and their subrate."""
+    return len(group_by(rows, *NAMES)) == 1
 
 
-def results_folder(folder: Path, rows: Sequence[Result], dataset: str, method: str) -> Path:
-    """Return where one method's results on one data set lie."""
+def results_folder(folder: Path, rows: Sequence[Result], row: Result) -> Path:
+    """Return where the results that have this row's ``NAMES`` lie."""
     if is_single(rows):
         return folder
-    return folder / _file_name(rows, "dataset", dataset) / _file_name(rows, "method", method)
+    names = [_file_name(rows, key, row[key]) for key in ("dataset", "method")]
+    return folder.joinpath(*names, *_condition_names(rows, row))
 
 
 def plain(row: Result) -> Result:
@@ -104,60 +171,57 @@ def plain(row: Result) -> Result:
 
 
 def comparison_table(rows: Sequence[Result]) -> list[list[object]]:
-    """Return a line for each method, and a column for each data set and subrate."""
-    methods = [method for (method,) in group_by(rows, "method")]
-    table: list[list[object]] = [["method"], *([method] for method in methods)]
+    """Return a line for each method and operator, and a column for all else that varies."""
+    lines = group_by(rows, "method", "operator")
+    table: list[list[object]] = [["method"], *([", ".join(filter(None, key))] for key in lines)]
     for dataset_rows in group_by(rows, "dataset").values():
-        for (dataset, subrate), column in group_by(dataset_rows, "dataset", "subrate").items():
-            table[0].append(f"{dataset}, {100 * subrate:g} %")
-            cells = _cells(column)
-            for line, method in zip(table[1:], methods, strict=True):
-                line.append(cells.get(method, "failed"))
+        for (noise_std, subrate), column in group_by(dataset_rows, "noise_std", "subrate").items():
+            noise_level = "" if noise_std is None else f", noise {noise_std:.3g}"
+            table[0].append(f"{column[0]['dataset']}, {100 * subrate:g} %{noise_level}")
+            cells = _cells(column, _table_formats(rows))
+            for line, key in zip(table[1:], lines, strict=True):
+                line.append(cells.get(key, ""))
     return table
 
 
-def _cells(column: Sequence[Result]) -> dict[str, tables.Parts]:
-    """Return each method's means. The best of those over all images are bold, as they are shown."""
-    means: dict[str, dict[str, str]] = {}
+def _cells(column: Sequence[Result], scores: dict[str, str]) -> dict[Any, tables.Parts]:
+    """Return each line's means. The best PSNR and SSIM over all images are bold, as shown."""
+    cells: dict[Any, tables.Parts] = {}
+    means: dict[Any, dict[str, str]] = {}
     complete = []
-    for (method,), own_rows in group_by(column, "method").items():
+    for line, own_rows in group_by(column, "method", "operator").items():
         scored = [row for row in own_rows if "error" not in row]
         if scored:
-            means[method] = {
+            means[line] = {
                 key: format(statistics.fmean(row[key] for row in scored), number_format)
-                for key, number_format in _FORMATS.items()
+                for key, number_format in scores.items()
             }
+        else:
+            cells[line] = ("failed",)
         if len(scored) == len(own_rows):
-            complete.append(method)
+            complete.append(line)
 
-    def shown(method: str, key: str) -> str:
-        text = means[method][key]
-        is_best = method in complete and all(float(text) >= float(means[m][key]) for m in complete)
-        return tables.Bold(text) if is_best else text
+    def shown(line: Any, key: str) -> str:
+        text = means[line][key]
+        is_best = line in complete and all(float(text) >= float(means[m][key]) for m in complete)
+        return tables.Bold(text) if is_best and key in ("psnr", "ssim") else text
 
-    return {
-        method: (
-            shown(method, "psnr"),
-            "/",
-            shown(method, "ssim"),
-            "" if method in complete else "*",
-        )
-        for method in means
-    }
+    for line in means:
+        pieces = [piece for key in scores for piece in ("/", shown(line, key))]
+        cells[line] = (*pieces[1:], "" if line in complete else "*")
+    return cells
+
+
+def _safe(text: str) -> str:
+    """Return text with an underscore for each letter that a file system might refuse."""
+    return re.sub(r"[^\w.+=-]|^\.", "_", unicodedata.normalize("NFC", text))
 
 
 def _file_name(rows: Sequence[Result], key: str, label: str) -> str:
-    """Return a label with an underscore for each letter that a file system might refuse.
-
-    If it could then be confused with another row's under this key, it ends in a digest.
-    """
-
-    def safe(text: str) -> str:
-        return re.sub(r"[^\w.+=-]|^\.", "_", unicodedata.normalize("NFC", text))
-
+    """Return a safe label. If it could be confused with another row's, it ends in a digest."""
     others = {row[key] for row in rows} - {label}
-    is_shared = any(safe(other).casefold() == safe(label).casefold() for other in others)
-    return f"{safe(label)}_{fingerprint(label)[:8]}" if is_shared else safe(label)
+    is_shared = any(_safe(other).casefold() == _safe(label).casefold() for other in others)
+    return f"{_safe(label)}_{fingerprint(label)[:8]}" if is_shared else _safe(label)
 
 
 def _stem(rows: Sequence[Result], row: Result) -> str:

@@ -1,7 +1,7 @@
 """Scoring a method on images as deep CS papers do, and writing the scores as tables.
 
 A *row* is a dictionary with the keys ``image`` (a file's name) and ``subrate``, and those that
-:func:`score` returns.
+:func:`score_readings` returns.
 """
 
 import dataclasses
@@ -24,40 +24,66 @@ from ..operators.contract import Operator
 from ..runtime.versions import versions
 from ..solvers.units import Calibration
 from . import tables
+from .cases import Sampler
 from .store import Result, fingerprint
 
 OUTPUTS = ("results.csv", "results.json", "results.md", "results.tex")
 
-# The keys of a row that are averaged, with their headings and number formats in the tables.
+CONDITIONS = ("operator", "noise_std")  # which a row names only if they vary
+NAMES = ("method", "dataset", *CONDITIONS)  # of the rows that share their files
+_NO_SCORES = (
+    *NAMES,
+    "image",
+    "subrate",
+    "device",
+    "backend",
+    "config",
+    "pixels",
+    "warning",
+    "error",
+)
+# The scores that are averaged, with their headings and number formats in the tables.
 _HEADINGS = {"psnr": "PSNR", "ssim": "SSIM", "seconds": "s"}
 _FORMATS = {"psnr": ".2f", "ssim": ".4f", "seconds": ".2f"}
+ROW_KEYS = (*_NO_SCORES, *_FORMATS, "images")
+_OTHER_UNITS = 2  # a result whose mean is above this is not meant to lie in [0, 1]
 
 
-def score(
+def measure(
+    sampler: Sampler, image: Tensor, noise_std: float, seed: int
+) -> tuple[Operator, Tensor]:
+    """Return an image's operator and y. The noise differs from image to image."""
+    own_seed = int(fingerprint([seed, image])[:15], 16)
+    if not isinstance(sampler, Operator):
+        return sampler(image, noise_std=noise_std, seed=own_seed % 2**32)
+    with torch.no_grad():
+        y = sampler(image)
+    if noise_std:
+        generator = torch.Generator().manual_seed(own_seed)
+        y = y + noise_std * torch.randn(y.shape, dtype=y.dtype, generator=generator)
+    return sampler, y
+
+
+def score_readings(
     method: Method,
+    y: Tensor,
     op: Operator,
     image: Tensor,
     *,
     noise_std: float = 0.0,
-    seed: int = 0,
     keep_image: bool = False,
 ) -> Result:
-    """Measure an image, recover it, and return its scores and how it ran.
+    """Recover an image's readings, and return its scores and how it ran.
 
     The result is clipped to [0, 1] but not rounded. In colour, PSNR pools the channels' errors and
-    SSIM is the mean over the channels. Of clips, both are means over the frames.
+    SSIM is the mean over the channels. Of clips, both are means over the frames. Of complex images,
+    the magnitude is scored.
 
     Args:
         image: ``(H, W)``, ``(3, H, W)`` or ``(shots, T, H, W)``, in [0, 1].
-        noise_std, seed: of the noise in y. It differs from image to image, and not by the method.
         keep_image: whether to return the result too, as ``"pixels"``.
     """
     height, width = image.shape[-2:]
-    with torch.no_grad():
-        y = op(image)
-    if noise_std:
-        generator = torch.Generator().manual_seed(int(fingerprint([seed, image])[:15], 16))
-        y = y + noise_std * torch.randn(y.shape, dtype=y.dtype, generator=generator)
     units = Calibration(noise_std=noise_std)
     outcome: Outcome | solving.Result
     if method.function is not None:  # it gets all of y at once
@@ -67,8 +93,11 @@ def score(
         outcome = solving.run(instrument, method)
         if outcome.failures:
             raise ValueError("; ".join(outcome.failures.values()))
-    result = outcome.image.reshape(image.shape).clamp(0, 1).double()
-    truth = image.double()
+    unclipped, truth = (
+        each.abs().double() if each.is_complex() else each.double()
+        for each in (outcome.image.reshape(image.shape), image)
+    )
+    result = unclipped.clamp(0, 1)
     pooled = (result, truth) if image.ndim == 4 else (result.flatten(0, -2), truth.flatten(0, -2))
     scores: Result = {
         "psnr": float(metrics.psnr(*pooled).mean()),
@@ -77,9 +106,19 @@ def score(
         "device": outcome.device,
         "backend": outcome.backend,
     }
+    if unclipped.mean() > _OTHER_UNITS:
+        scores["warning"] = (
+            f"its result reaches {unclipped.max():.3g} and is clipped to [0, 1], so its scores "
+            "mean nothing; a method's white must be 1"
+        )
     if keep_image:
         scores["pixels"] = result.float().numpy()
     return scores
+
+
+def formats(row: Result) -> dict[str, str]:
+    """Return the number format of each score in a row, the user's own metrics too."""
+    return {key: _FORMATS.get(key, ".4g") for key in row if key not in _NO_SCORES}
 
 
 def warm_up(method: Method) -> None:
@@ -91,11 +130,11 @@ def warm_up(method: Method) -> None:
 
 
 def means(rows: Sequence[Result]) -> list[Result]:
-    """Return for each subrate the number of images and their mean PSNR, SSIM and seconds."""
+    """Return for each subrate the number of images and their mean scores."""
     averages = []
     for (subrate,), group in group_by(rows, "subrate").items():
         average = {"subrate": subrate, "images": len(group)}
-        for key in _HEADINGS:
+        for key in formats(group[0]):
             average[key] = statistics.fmean(row[key] for row in group)
         averages.append(average)
     return averages
@@ -127,7 +166,7 @@ def write_results(
 
 def _long_table(rows: Sequence[Result], constant_columns: dict[str, str]) -> list[list[Any]]:
     """Return a line for each row and for each mean, all ending in the ``constant_columns``."""
-    keys = ["image", "subrate", *_HEADINGS, "device", "backend"]
+    keys = ["image", "subrate", *formats(rows[0]), "device", "backend"]
     mean_rows = [{"image": "mean", **average} for average in means(rows)]
     table = [[*keys, *constant_columns]]
     for row in [*rows, *mean_rows]:
@@ -137,26 +176,29 @@ def _long_table(rows: Sequence[Result], constant_columns: dict[str, str]) -> lis
 
 
 def _wide_table(rows: Sequence[Result]) -> list[list[str]]:
-    """Return a line for each image and one of means, with three columns for each subrate."""
+    """Return a line for each image and one of means, with the scores at each subrate."""
     subrates = [subrate for (subrate,) in group_by(rows, "subrate")]
+    scores = formats(rows[0])
     header = ["image"]
     for subrate in subrates:
-        header += [f"{heading} {100 * subrate:g} %" for heading in _HEADINGS.values()]
+        header += [f"{_HEADINGS.get(key, key)} {100 * subrate:g} %" for key in scores]
 
     table = [header]
     for (image,), group in group_by(rows, "image").items():
-        table.append([image, *_wide_cells(group, subrates)])
-    table.append(["mean", *_wide_cells(means(rows), subrates)])
+        table.append([image, *_wide_cells(group, subrates, scores)])
+    table.append(["mean", *_wide_cells(means(rows), subrates, scores)])
     return table
 
 
-def _wide_cells(rows: Sequence[Result], subrates: Sequence[float]) -> list[str]:
-    """Return the PSNR, SSIM and seconds at each subrate, or blanks where ``rows`` has none."""
+def _wide_cells(
+    rows: Sequence[Result], subrates: Sequence[float], scores: dict[str, str]
+) -> list[str]:
+    """Return the scores at each subrate, or blanks where ``rows`` has none."""
     by_subrate = {row["subrate"]: row for row in rows}
     cells = []
     for subrate in subrates:
         row = by_subrate.get(subrate)
-        for key, number_format in _FORMATS.items():
+        for key, number_format in scores.items():
             cells.append("" if row is None else format(row[key], number_format))
     return cells
 
@@ -165,7 +207,7 @@ def group_by(rows: Sequence[Result], *keys: str) -> dict[tuple[Any, ...], list[R
     """Return the rows for each combination of the keys' values, in order of first appearance."""
     groups: dict[tuple[Any, ...], list[Result]] = {}
     for row in rows:
-        groups.setdefault(tuple(row[key] for key in keys), []).append(row)
+        groups.setdefault(tuple(row.get(key) for key in keys), []).append(row)
     return groups
 
 

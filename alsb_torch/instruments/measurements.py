@@ -30,7 +30,7 @@ NEWEST_VERSION = 2
 _COMMON_FIELDS = ("y", "size", "data_range", "bit_depth", "noise_std")
 _OPERATOR_FIELDS = {1: ("phi", "order"), 2: ("operator",)}  # by version
 _ARGUMENT_PREFIX = "op."  # in version 2, the operator's argument `seed` is the field `op.seed`
-_ARRAY_ARGUMENTS = ("phi", "mask", "masks", "size")  # and maybe `ordering`, but no other
+_ARRAY_ARGUMENTS = ("phi", "mask", "masks", "size", "picks")  # and maybe `ordering`, but no other
 
 
 @dataclass(eq=False, repr=False, kw_only=True)

@@ -9,6 +9,7 @@ import torch
 from ..formats.arrays import Array, ArrayFile, open_arrays
 from ..formats.guards import Note, describe, reading
 from ..names import ORDERINGS
+from ..notes import note as add_note
 from ..operators.blocks import BlockCS
 from ..operators.contract import Operator
 from ..operators.fourier import FourierCS
@@ -19,7 +20,7 @@ from .options import Options
 from .selection import select_mask, select_phi
 from .single_pixel.phi import infer_operator, load_phi
 
-_DEFAULT_SUBRATE = 0.3
+DEFAULT_SUBRATE = 0.3
 _DEFAULT_BLOCK_SIZES = {"blocks": 32, "designed": 33}  # the paper's, and that of deep CS
 _SUBRATE_ROUNDING = 0.005  # a subrate that is given to two decimals agrees with Φ's own
 
@@ -35,7 +36,7 @@ def make_operator(options: Options, note: Note) -> Operator:
         return make_hadamard_operator(options, note)
     size = options.required_size()
     options.limits.image(size)
-    subrate = options.subrate or _DEFAULT_SUBRATE
+    subrate = options.subrate or DEFAULT_SUBRATE
     return ScrambledCS(size, subrate, seed=options.seed, channels=3 if options.joint_colour else 1)
 
 
@@ -66,7 +67,7 @@ def make_block_operator(options: Options, note: Note) -> BlockCS:
 
 def _make_seeded_block_operator(options: Options) -> BlockCS:
     """Return a Gaussian or a designed Φ, if the largest matrix on the way is within the limit."""
-    subrate = options.subrate or _DEFAULT_SUBRATE
+    subrate = options.subrate or DEFAULT_SUBRATE
     side = options.block_size or _DEFAULT_BLOCK_SIZES[options.operator_kind]
     pixels = side**2
     if options.operator == "designed":
@@ -102,6 +103,10 @@ def make_masked_operator(mask: Array, options: Options) -> FourierCS | PixelCS:
     constructor = FourierCS if options.operator == "fourier" else PixelCS
     with reading(options.mask):
         op = constructor(torch.from_numpy(mask))
+    if op.is_soft:
+        add_note(
+            f"inferred: {options.mask.name} is a soft mask, whose values multiply the readings"
+        )
     if options.size is not None and options.size != op.size:
         raise ValueError(f"the mask is {describe(op.size)}, but the image {describe(options.size)}")
     return op
@@ -113,7 +118,7 @@ def make_hadamard_operator(options: Options, note: Note) -> HadamardCS:
     options.limits.image(size)
     ordering = "zigzag" if options.ordering is None else options.ordering
     if ordering in ORDERINGS:
-        subrate = options.subrate or _DEFAULT_SUBRATE
+        subrate = options.subrate or DEFAULT_SUBRATE
         return HadamardCS(size, subrate=subrate, ordering=ordering, seed=options.seed)
 
     path = Path(ordering)

@@ -92,7 +92,7 @@ class Options:
         "R",
         "in (0, 1]; default: 0.3",
         inputs=(IMAGE, SEEDED),
-        operators=("blocks", "designed", "scrambled", "hadamard"),
+        operators=("blocks", "designed", "scrambled", "hadamard", "adaptive"),
     )
     block_size: int | None = _option(
         SAMPLING,
@@ -109,7 +109,9 @@ class Options:
         SAMPLING, str, "NAME", f"{', '.join(ORDERINGS)}, or a file of rows", operators=("hadamard",)
     )
     joint_colour: bool | None = _switch(
-        SAMPLING, "measure red, green and blue together", operators=("blocks", "scrambled")
+        SAMPLING,
+        "measure red, green and blue together",
+        operators=("blocks", "scrambled", "adaptive"),
     )
     mask: Path | None = _option(
         SAMPLING,

@@ -175,6 +175,11 @@ def method_name(text: str) -> str:
     return _parse(text, str, accept=names.__contains__, expected=expected)
 
 
+def several(parse: Callable[[str], Value]) -> Callable[[str], list[Value]]:
+    """Return a parser of one value, or of several with commas between them."""
+    return lambda text: list(dict.fromkeys(map(parse, text.split(","))))
+
+
 def or_auto(parse: Callable[[str], Any]) -> Callable[[str], Any]:
     """Return a parser that also takes ``auto``, and leaves that as text."""
     return lambda text: text if text == "auto" else parse(text)

@@ -2,9 +2,11 @@
 
 - ``contract.py`` says what the rest of the package may ask of an operator. Read it first.
 - ``whole.py`` meets that contract for any pair of functions A and Aᵀ, by way of ``matrix_free/``.
-  ``scrambled.py``, ``hadamard.py``, ``fourier.py``, ``kspace.py``, ``pixels.py``, ``snapshot.py``
-  and ``linear.py`` each give such a pair. ``masks.py`` is the base of those that take a mask, and
-  ``coils.py`` finds the maps for ``kspace.py``.
+  ``scrambled.py``, ``hadamard.py``, ``fourier.py``, ``pixels.py``, ``snapshot.py``, ``linear.py``
+  and ``adaptive/`` each give such a pair. ``masks.py`` is the base of those that take a mask.
+- ``kspace.py`` and ``noncartesian.py`` are MRI's, on the base ``coils.py``. ``espirit.py`` finds
+  their maps, ``virtual_coils.py`` whitens and compresses, and ``nufft.py`` samples off the grid.
+- ``per_image.py`` joins an operator for each image of a batch.
 - ``holography.py`` lets any real operator take complex images.
 - ``blocks/`` meets it for one matrix on every block, which it factors.
 
@@ -12,6 +14,7 @@ To add an operator, subclass ``WholeImage`` in a new file; its docstring has an 
 measurement files are to hold the operator, also list it below.
 """
 
+from .adaptive import AdaptiveCS
 from .blocks import BlockCS
 from .contract import Operator
 from .fourier import FourierCS
@@ -22,6 +25,7 @@ from .snapshot import SnapshotCS
 
 # The operators that a measurement file can hold. Each has a ``kind`` and a ``describe``.
 STORABLE: tuple[type[Operator], ...] = (
+    AdaptiveCS,
     BlockCS,
     FourierCS,
     HadamardCS,

@@ -50,11 +50,11 @@ class FourierCS(Masked):
         return False
 
     def measure(self, images: Tensor) -> Tensor:
-        return self._pick(torch.fft.fft2(images, norm="ortho"))
+        return self._pick(self._softened(torch.fft.fft2(images, norm="ortho")))
 
     def spread(self, readings: Tensor) -> Tensor:
         # ``pack`` divides by the √2 of ``as_real``, whereas the adjoint multiplies by it.
-        spectra = self.pack(2 * readings)
+        spectra = self._softened(self.pack(2 * readings))
         return torch.fft.ifft2(spectra, norm="ortho").real
 
     def pack(self, readings: Tensor) -> Tensor:
@@ -75,7 +75,7 @@ class FourierCS(Masked):
 
         Noise breaks it alike at all frequencies. A phase breaks it most where y is strongest.
         """
-        if y.is_meta or not y.numel():
+        if y.is_meta or not y.numel() or self.is_soft:
             return
         height, width = self.size
         # The lowest frequencies, and then a sample of all.
@@ -101,11 +101,13 @@ class FourierCS(Masked):
                 "scanner's complex image use KSpaceCS, or the command without --operator"
             )
 
-    def bundles(self) -> Tensor:
+    def bundles(self) -> Tensor | None:
+        if self.is_soft:
+            return None
         return frequency_bundles(self.mask, mirrored=True).repeat_interleave(2)
 
     def describe(self) -> dict[str, Any]:
-        return {"mask": self.mask}
+        return {"mask": self.mask.detach()}
 
     def _pick(self, spectra: Tensor) -> Tensor:
         """Return what the mask takes of complex ``(batch, H, W)``, as real ``(batch, count)``."""

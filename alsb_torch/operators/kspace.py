@@ -96,14 +96,14 @@ class KSpaceCS(Masked, ThroughCoils):
         return self.size
 
     def gridded_kspace(self, y: Tensor) -> Tensor:
-        return y * self.mask.to(y.device)
+        return y * self._taken.to(y.device)
 
     def find_maps(self, y: Tensor) -> list[Tensor]:
         with no_autocast(y.device):
-            return espirit(self.gridded_kspace(y), self.mask)
+            return espirit(self.gridded_kspace(y), self.mask != 0)
 
     def samples(self, y: Tensor) -> tuple[Tensor, Tensor]:
-        mask = self.mask.to(y.device)
+        mask = self.mask.to(y.device) != 0
         down, across = (torch.fft.fftfreq(length, device=y.device) for length in self.size)
         return y[:, mask], torch.fft.fftshift(torch.hypot(down[:, None], across))[mask]
 
@@ -113,11 +113,13 @@ class KSpaceCS(Masked, ThroughCoils):
 
     def measure(self, images: Tensor) -> Tensor:
         coil_images = to_coils(torch.fft.ifftshift(from_parts(images), PLANE), self._shifted_sets())
-        return as_real(take(torch.fft.fft2(coil_images, norm="ortho"), self.picks)).flatten(1)
+        spectra = self._softened(torch.fft.fft2(coil_images, norm="ortho"), is_shifted=True)
+        return as_real(take(spectra, self.picks)).flatten(1)
 
     def spread(self, readings: Tensor) -> Tensor:
         # ``_on_grid`` divides by the √2 of ``as_real``, whereas the adjoint multiplies by it.
-        coil_images = torch.fft.ifft2(self._on_grid(2 * readings, self.picks), norm="ortho")
+        spectra = self._softened(self._on_grid(2 * readings, self.picks), is_shifted=True)
+        coil_images = torch.fft.ifft2(spectra, norm="ortho")
         conjugates = [maps.conj() for maps in self._shifted_sets()]
         return torch.fft.fftshift(from_coils(coil_images, conjugates), PLANE)
 
@@ -135,8 +137,10 @@ class KSpaceCS(Masked, ThroughCoils):
         leading = leading_axes(y, shape, "complex", advice=advice)
         return as_real(take(y.reshape(-1, *shape), self.places)).flatten(1), leading
 
-    def bundles(self) -> Tensor:
+    def bundles(self) -> Tensor | None:
         """Return the same numbers for every coil, and for both parts of a sample."""
+        if self.is_soft:
+            return None
         numbers = frequency_bundles(torch.fft.ifftshift(self.mask), mirrored=False)
         return numbers.repeat_interleave(2).repeat(self.coils)
 
@@ -150,7 +154,7 @@ class KSpaceCS(Masked, ThroughCoils):
 
     def _projection(self, sampling: MatrixFreeSampling, y: Tensor, noise_std: float) -> Projection:
         # The shorter way knows of no weights, nor of a subclass that measures in another way.
-        if type(self) is not KSpaceCS or sampling.weights is not None:
+        if type(self) is not KSpaceCS or self.is_soft or sampling.weights is not None:
             return super()._projection(sampling, y, noise_std)
         return KSpaceProjection(cast(KSpaceCS, self.near(y)), sampling, y, noise_std)
 
@@ -160,7 +164,7 @@ class KSpaceCS(Masked, ThroughCoils):
 
     def _index(self) -> None:
         """Set ``picks`` and ``places`` from the mask."""
-        picks = torch.fft.ifftshift(self.mask).flatten().nonzero()[:, 0]
+        picks = torch.fft.ifftshift(self._taken).flatten().nonzero()[:, 0]
         centred = torch.arange(self.mask.numel(), device=picks.device).view(self.size)
         places = torch.fft.ifftshift(centred).flatten()[picks]
         self.register_buffer("picks", picks, persistent=False)

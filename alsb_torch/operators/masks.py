@@ -4,18 +4,23 @@ import copy
 import math
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .. import checks
+from ..runtime.precision import convert
+from .contract import Operator
 from .whole import WholeImage
 
 
 class Masked(WholeImage):
     """Measures where an ``(H, W)`` mask is not zero. Its y is the whole grid, with zeros elsewhere.
 
+    A mask is *soft* if it has several values in (0, 1], or takes a gradient. Each reading is then
+    multiplied by its entry. A parameter stays that very one.
+
     Attributes:
-        mask: ``(H, W)``, boolean.
-        picks: the flat indices of the entries that it takes.
+        mask: ``(H, W)``, boolean unless it is soft.
+        picks: the flat indices of the entries that it takes: all, if it is soft.
     """
 
     mask: Tensor
@@ -24,26 +29,50 @@ class Masked(WholeImage):
     def __init__(self, mask: Tensor) -> None:
         mask = _checked_mask(mask)
         super().__init__((mask.shape[0], mask.shape[1]))
-        self.register_buffer("mask", mask)
+        if isinstance(mask, nn.Parameter):
+            self.mask = mask
+        else:
+            self.register_buffer("mask", mask)
         self._index()
         self.register_load_state_dict_post_hook(_index_again)
 
     @property
+    def is_soft(self) -> bool:
+        """Whether the mask's values weigh the readings."""
+        return self.mask.is_floating_point()
+
+    @property
     def subrate(self) -> float:
-        """The share of the grid that the mask takes."""
+        """The share of the grid that the mask takes; of a soft one, its mean."""
+        if self.is_soft:
+            return float(self.mask.detach().abs().mean())
         return len(self.picks) / math.prod(self.size)
 
-    def without(self, held: Tensor, y: Tensor) -> tuple["Masked", Tensor]:
+    def without(self, held: Tensor, y: Tensor) -> tuple[Operator, Tensor]:
         """Return the same kind of operator with a sparser mask, and y with zeros outside it."""
+        if self.is_soft:
+            return super().without(held, y)
         is_held = self._places(held, y).reshape(-1, *self.size).any(0)
         thinner = copy.deepcopy(self)
         thinner.mask &= ~is_held.to(self.mask.device)
         thinner._index()
         return thinner, y.masked_fill(is_held, 0)
 
+    @property
+    def _taken(self) -> Tensor:
+        """Flags the entries of ``picks``. A soft mask's zeros count, as they may change."""
+        return torch.ones_like(self.mask, dtype=torch.bool) if self.is_soft else self.mask
+
     def _index(self) -> None:
         """Set ``picks`` from the mask."""
-        self.register_buffer("picks", self.mask.flatten().nonzero()[:, 0], persistent=False)
+        self.register_buffer("picks", self._taken.flatten().nonzero()[:, 0], persistent=False)
+
+    def _softened(self, grids: Tensor, is_shifted: bool = False) -> Tensor:
+        """Multiply ``(..., H, W)`` by a soft mask, or by that with its middle at ``[0, 0]``."""
+        if not self.is_soft:
+            return grids
+        mask = convert(self.mask, grids.real)
+        return grids * (torch.fft.ifftshift(mask) if is_shifted else mask)
 
     def _fill(self, values: Tensor, indices: Tensor) -> Tensor:
         """Undo :func:`take`, with zeros for the other entries."""
@@ -88,15 +117,20 @@ def _index_again(op: Masked, _: object) -> None:
 
 
 def _checked_mask(mask: Tensor) -> Tensor:
-    """Return a user's ``(H, W)`` mask of 0 and one other value as booleans."""
-    mask = checks.as_tensor("mask", mask).detach()
+    """Return a user's ``(H, W)`` mask: a soft one as it is, and any other as booleans."""
+    mask = checks.as_tensor("mask", mask)
     if mask.ndim != 2 or mask.is_complex() or not mask.any():
         raise ValueError(
             f"mask must be a real (H, W) array that is not all zeros, got {mask.dtype} of "
             f"shape {tuple(mask.shape)}"
         )
     taken = mask != 0
-    values = mask[taken].unique()
-    if len(values) != 1:
-        raise ValueError(f"mask must hold 0 and one other value, got {values[:3].tolist()}")
-    return taken
+    values = mask.detach()[taken].unique()
+    if len(values) == 1 and not mask.requires_grad:
+        return taken
+    is_in_range = bool(((values > 0) & (values <= 1)).all())
+    if not (is_in_range or (mask.requires_grad and values.isfinite().all())):
+        raise ValueError(
+            f"mask must hold 0 and one other value, or lie in [0, 1]; got {values[:3].tolist()}"
+        )
+    return mask

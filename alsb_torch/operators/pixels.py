@@ -18,25 +18,28 @@ class PixelCS(Masked):
     """
 
     kind = "pixels"
-    orthonormal = True
+
+    @property
+    def orthonormal(self) -> bool:  # type: ignore[override]
+        return not self.is_soft
 
     @property
     def count(self) -> int:  # type: ignore[override]
         return len(self.picks)
 
     def measure(self, images: Tensor) -> Tensor:
-        return take(images, self.picks)
+        return take(self._softened(images), self.picks)
 
     def spread(self, readings: Tensor) -> Tensor:
-        return self._fill(readings, self.picks)
+        return self._softened(self.pack(readings))
 
     def pack(self, readings: Tensor) -> Tensor:
         """Return the images ``(batch, H, W)``, with zeros outside the mask."""
-        return self.spread(readings)
+        return self._fill(readings, self.picks)
 
     def unpack(self, y: Tensor) -> tuple[Tensor, tuple[int, ...]]:
         leading = leading_axes(y, self.size, "real")
-        return self.measure(y.reshape(-1, *self.size)), leading
+        return take(y.reshape(-1, *self.size), self.picks), leading
 
     def describe(self) -> dict[str, Any]:
-        return {"mask": self.mask}
+        return {"mask": self.mask.detach()}

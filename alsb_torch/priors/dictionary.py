@@ -57,9 +57,11 @@ class DictionaryPrior(Prior):
             self._depth = min(settings.depth, context.frames)
             first = overcomplete_dct(self._sizes.first, settings.atoms, self._depth)
         else:
-            first = settings.dictionary.detach()
+            first = settings.dictionary
         first, _ = unit_atoms(convert(first, planes))
-        self._first_atoms = first.expand(len(planes) // context.frames, -1, -1)
+        self._first_atoms = first.detach().expand(len(planes) // context.frames, -1, -1)
+        # A given dictionary that is being trained.
+        self._trained = [first.expand_as(self._first_atoms)] if first.requires_grad else []
         self._use(self._first_atoms, self._sizes.first)
         self.backend = context.backend.for_pursuit(self._atoms, self._max_atoms)
         # The grids recur, so the last few are kept, and their factors on σ².
@@ -89,7 +91,7 @@ class DictionaryPrior(Prior):
             cautious=settings.cautious,
             weighted=settings.weighted,
             taper=self._taper,
-            keep_supports=gradients.is_wanted(planes),
+            keep_supports=gradients.is_wanted(planes, *self._trained),
         )
         coded = self.backend.code_patches(padded, dictionary, request)
         if settings.learns and not settings.sweeps:  # these codes serve as the K-SVD sweep's, too
@@ -102,13 +104,13 @@ class DictionaryPrior(Prior):
         supports = coded.indices
         counts = coded.counts
 
-        def frozen(source: Tensor) -> Tensor:
-            fits = _refit_patches(source, dictionary, request, supports=supports, counts=counts)
+        def frozen(source: Tensor, atoms: Tensor = dictionary) -> Tensor:
+            fits = _refit_patches(source, atoms, request, supports=supports, counts=counts)
             means, weights = average_patches(request, fits, counts)
             return _blended(grid, means, weights, source=source, blend=blend)
 
         self.frozen = frozen
-        return gradients.attach(result, frozen, planes)
+        return gradients.attach(result, frozen, planes, *self._trained)
 
     @property
     def dictionary(self) -> Tensor:

@@ -13,6 +13,7 @@ from ..notes import muted
 from ..operators.contract import Operator, Readings, Size, require_operator
 from ..operators.holography import bind_parts
 from ..runtime import memory
+from ..runtime.gradients import refuse_other_modes
 from ..runtime.precision import no_autocast
 from .problem import Problem
 from .repair import bind_run, repair, sound_readings
@@ -44,6 +45,7 @@ class Inputs:
         any_count: bool = False,
         weights: Tensor | None = None,
     ) -> None:
+        refuse_other_modes()
         require_operator(op)
         self._y = checks.as_tensor("y", y, complex_too=True)
         self._bind = partial(bind_run, op) if any_count else op.bind
@@ -154,6 +156,20 @@ class Inputs:
             for part, units in zip(images, calibrations, strict=True)
         ]
         return self._as_given(parts[0] if len(parts) == 1 else torch.cat(parts))
+
+    def checked_start(self, start: Tensor) -> Tensor:
+        """Return a caller's first estimate as a real batch, if it is finite and has its shape."""
+        is_complex = self.readings.sampling.signal.is_complex
+        start = checks.as_tensor("start", start, complex_too=True)
+        shape = (*self.leading, *self.size)
+        if start.squeeze().shape != tuple(length for length in shape if length > 1):
+            raise ValueError(
+                f"start must have the result's shape {shape}, got {tuple(start.shape)}"
+            )
+        if start.is_complex() and not is_complex:
+            raise ValueError("start is complex, but this recovery is of real images")
+        checks.finite("start", start.abs())
+        return self.as_batch(start)
 
     def as_batch(self, images: Tensor) -> Tensor:
         """Return the caller's images as the real batch that the sampling takes."""

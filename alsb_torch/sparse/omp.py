@@ -38,6 +38,7 @@ def omp(
     >>> omp(torch.tensor([[3.0, 0.1, -2.0]]), torch.eye(3), tol=0.5).to_dense()
     tensor([[ 3.,  0., -2.]])
     """
+    gradients.refuse_other_modes()
     signals, dictionary, atom_limit = check_arguments(signals, dictionary, max_atoms)
     tol = checks.number("tol", tol)
     unit_dictionary, norms = unit_atoms(dictionary.detach())

@@ -10,7 +10,7 @@ cross-validation (Ward, 2009). Uneven sampling has another v in each ring of fre
 """
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -19,6 +19,7 @@ from ..calibration.rings import RINGS, frequencies, in_rings, power_spectrum, ri
 from ..kernels.choice import REFERENCE
 from ..methods import Method, Part
 from ..notes import muted, note
+from ..operators.adaptive import AdaptiveCS
 from ..operators.contract import Projection, Readings, Size
 from ..operators.hadamard import HadamardCS
 from ..operators.noise import white_noise
@@ -59,7 +60,8 @@ def estimate_error(method: Method, part: Part, size: Size, image: Tensor) -> Ten
         inputs = part.inputs(size, method.device)
         readings, weights = inputs.prepared(units)
         held = choose_held(readings, part.op)
-        test = _HeldOutTest(readings, weights, held, units.noise_std / units.data_range)
+        kind = partial(_AdaptiveTest, part.op) if isinstance(part.op, AdaptiveCS) else _HeldOutTest
+        test = kind(readings, weights, held, units.noise_std / units.data_range)
         obstacle = test.obstacle()
         if obstacle is None:
             second = _recover_without(held, method, part, inputs)
@@ -258,6 +260,45 @@ class _HeldOutTest:
         signs = self._signs * self._held_weights
         novelty = self._unmeasured(self._sampling.spread(signs)).square().sum()
         return self._by_ring(signs) * float(novelty / signs.square().sum())
+
+
+class _AdaptiveTest(_HeldOutTest):
+    """The same for readings that were chosen as the largest, and so are no sample of the rest.
+
+    Each coefficient's error is taken to go by a power of the magnitude that was expected of it.
+    """
+
+    def __init__(
+        self, op: AdaptiveCS, readings: Readings, weights: Tensor, held: Tensor, noise_std: float
+    ) -> None:
+        super().__init__(readings, weights, held, noise_std)
+        self._op = op
+        self._held = held
+
+    def obstacle(self) -> str | None:
+        if self._op.subrate > 1 - _LEAST_UNMEASURED or not self._held_share:
+            return "too few of them can be spared, or the others leave nothing open"
+        return None
+
+    def _mean_squared_error(self, number: int, misses: Tensor, residuals: Tensor) -> float:
+        of_held, of_unread = self._op.expected_magnitudes(self._y[number], self._held)
+        noise = self._noise_std**2
+        missed = float(misses[self._held].square().mean())
+        _AdaptiveTest.last = (
+            of_held,
+            of_unread,
+            misses[self._held],
+            noise,
+            float(residuals.square().mean()),
+        )
+        variance = max(missed - noise, _LEAST_EXCESS * missed)
+        unread = float((of_unread**_POWER).sum() / (of_held**_POWER).mean()) / self._white.numel()
+        kept_noise = max(noise - float(residuals.square().mean()), 0)
+        return _SHARE * variance * unread + self._op.subrate * kept_noise
+
+
+_POWER = 2
+_SHARE = 1
 
 
 def _in_cells(spectrum: Tensor) -> Tensor:

@@ -184,6 +184,7 @@ class Camera(Instrument):
             dictionary=as_planes(last.dictionary)[plane] if last else None,
             curve=self._curve,
             plane=plane_name,
+            density=getattr(self.data.op, "density", None),
         )
         plots.save(figure, path)
 

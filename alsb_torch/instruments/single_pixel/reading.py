@@ -37,7 +37,12 @@ _FOREIGN_ONLY = (
     "block_order",
 )
 # The kinds of input that another program's readings are, by their operator.
-_KINDS = {"blocks": (SERIES, BLOCKS), "fourier": (MASK,), "pixels": (PIXELS, MASK)}
+_KINDS = {
+    "adaptive": (SEEDED,),
+    "blocks": (SERIES, BLOCKS),
+    "fourier": (MASK,),
+    "pixels": (PIXELS, MASK),
+}
 
 
 def read_readings(path: Path, options: Options) -> Acquisition:

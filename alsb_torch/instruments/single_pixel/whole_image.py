@@ -9,9 +9,10 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from ...formats.arrays import ArrayFile
+from ...formats.arrays import Array, ArrayFile
 from ...formats.guards import Note, describe, ignore
 from ...names import ORDERINGS
+from ...operators.adaptive import AdaptiveCS
 from ...operators.contract import Operator, budget
 from ...solvers.repair import is_nearly
 from ..acquisition import Acquisition
@@ -38,9 +39,20 @@ def infer_acquisition(file: ArrayFile, options: Options) -> Acquisition:
     y_name = select_y(file, options)
     if options.operator == "fourier":
         return _infer_fourier(file, y_name, options=options)
+    if options.operator == AdaptiveCS.kind:
+        return _replayed(file.load(y_name, options.limits.samples), options)
     if may_be_walsh_table(file.variables[y_name].shape, options):
         return infer_from_table(file, y_name, options=options)
     return _infer_from_lists(file, y_name, options=options)
+
+
+def _replayed(readings: Array, options: Options) -> Acquisition:
+    """Return one picture's adaptive readings, with the operator that they chose."""
+    size = options.required_size()
+    options.limits.image(size)
+    y = torch.from_numpy(readings).squeeze()
+    op = AdaptiveCS.from_readings(y, size, options.subrate, 3 if options.joint_colour else None)
+    return Acquisition(y if op.joint else y[None], op, size)
 
 
 def _infer_fourier(file: ArrayFile, y_name: str, options: Options) -> Acquisition:
