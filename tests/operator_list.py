@@ -5,7 +5,7 @@ Each entry makes an operator for images of a size ``(H, W)``.
 
 import pytest
 import torch
-from scanner import coil_maps, with_phase
+from scanner import coil_maps, spokes, with_phase
 from support import colour_photo, moving_photo, photo, randn
 
 import alsb_torch as alsb
@@ -81,6 +81,7 @@ OPERATORS = {
     "designed": lambda size: alsb.BlockCS.designed(0.3, 9),
     "oblong masks": lambda size: alsb.BlockCS(randn(30, 6, 14) > 0),
     "scrambled": lambda size: alsb.ScrambledCS(size, 0.3),
+    "adaptive": lambda size: alsb.AdaptiveCS.acquire(photo(*size, top=90, left=90), 0.3)[0],
     "natural": lambda size: alsb.HadamardCS(size, 0.6, "natural"),
     "sequency": lambda size: alsb.HadamardCS(size, 0.3, "sequency"),
     "walsh": lambda size: alsb.HadamardCS(size, 0.3, "walsh"),
@@ -94,6 +95,7 @@ OPERATORS = {
     "dense 0/1": dense,
     "complex linear": spectrum,
     "coils": lambda size: alsb.KSpaceCS(torch.fft.fftshift(k_space_mask(size)), coil_maps(3, size)),
+    "spokes": lambda size: alsb.NonCartesianCS(spokes(12, min(size)), size, coil_maps(2, size)),
     "snapshot": lambda size: alsb.SnapshotCS(randn(4, *size).abs()),
     "joint gaussian": lambda size: alsb.BlockCS.gaussian(0.25, 8, channels=3),
     "joint convolution": lambda size: alsb.BlockCS(randn(48, 3, 8, 8)),

@@ -213,11 +213,8 @@ class _HeldOutTest:
         variance = gain * max(missed - from_noise, _LEAST_EXCESS * missed)
         if not variance:
             return 0.0
-        # A Wiener filter keeps v s² / (v + s²) of the noise, and that is also s² less its residual.
-        # The first goes by few readings and the second by the solver's tuning, so both count.
         residual = float((residuals * weights)[weights > 0].square().mean()) / sampling.gain**2
-        kept_noise = (variance * noise / (variance + noise) + max(noise - residual, 0)) / 2
-        return (1 - subrate) * variance + subrate * kept_noise
+        return (1 - subrate) * variance + subrate * _kept_noise(variance, noise, residual)
 
     def _error_in_filled_gaps(self, misses: Tensor) -> float:
         """Return the error in those gaps of k-space that several coils determine.
@@ -265,7 +262,7 @@ class _HeldOutTest:
 class _AdaptiveTest(_HeldOutTest):
     """The same for readings that were chosen as the largest, and so are no sample of the rest.
 
-    Each coefficient's error is taken to go by a power of the magnitude that was expected of it.
+    Each coefficient's error is taken to be in proportion to the magnitude expected of it.
     """
 
     def __init__(
@@ -284,21 +281,19 @@ class _AdaptiveTest(_HeldOutTest):
         of_held, of_unread = self._op.expected_magnitudes(self._y[number], self._held)
         noise = self._noise_std**2
         missed = float(misses[self._held].square().mean())
-        _AdaptiveTest.last = (
-            of_held,
-            of_unread,
-            misses[self._held],
-            noise,
-            float(residuals.square().mean()),
-        )
         variance = max(missed - noise, _LEAST_EXCESS * missed)
-        unread = float((of_unread**_POWER).sum() / (of_held**_POWER).mean()) / self._white.numel()
-        kept_noise = max(noise - float(residuals.square().mean()), 0)
-        return _SHARE * variance * unread + self._op.subrate * kept_noise
+        unread = float(of_unread.square().sum() / of_held.square().mean()) / self._white.numel()
+        kept_noise = _kept_noise(variance, noise, float(residuals.square().mean()))
+        return variance * unread + self._op.subrate * kept_noise
 
 
-_POWER = 2
-_SHARE = 1
+def _kept_noise(variance: float, noise: float, residual: float) -> float:
+    """Return the noise s² that stays in a measured direction whose error would else be v.
+
+    A Wiener filter keeps ``v s² / (v + s²)``, and that is also s² less its residual. The first goes
+    by few readings and the second by the solver's tuning, so both count.
+    """
+    return (variance * noise / (variance + noise) + max(noise - residual, 0)) / 2 if noise else 0.0
 
 
 def _in_cells(spectrum: Tensor) -> Tensor:

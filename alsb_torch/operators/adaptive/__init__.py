@@ -177,7 +177,7 @@ class AdaptiveCS(WholeImage):
             )
             if readings.numel() != len(picks):
                 raise ValueError(
-                    f"the instrument must return one reading for each of its {len(picks)} patterns, "
+                    f"the instrument must return one reading for each of {len(picks)} patterns, "
                     f"got shape {tuple(readings.shape)}"
                 )
             readings = readings.flatten()
@@ -240,7 +240,7 @@ class AdaptiveCS(WholeImage):
         return numbers.masked_fill(numbers < self.count // 2, -1)
 
     def expected_magnitudes(self, y: Tensor, held: Tensor) -> tuple[Tensor, Tensor]:
-        """Return what all other readings of one image let expect of some, and of those not taken."""
+        """Return what an image's other readings let expect of some, and of all that is unread."""
         kept = others(held, self.count).cpu()
         picks = self.picks.cpu()
         chooser = self._chooser()
@@ -289,8 +289,8 @@ def _checked_image(x: Tensor, size: Size | None) -> Tensor:
     x = checks.tensor("x", x, "..., H, W")
     if x.shape[:-2] not in ((), (1,), (3,)):
         raise ValueError(
-            f"x must be one image, (H, W) or (3, H, W); got {tuple(x.shape)}. Each image of a batch "
-            "gets an operator of its own, and PerImage joins those"
+            f"x must be one image, (H, W) or (3, H, W); got {tuple(x.shape)}. Each image of a "
+            "batch gets an operator of its own, and PerImage joins those"
         )
     if size is not None and checks.image_size(size) != x.shape[-2:]:
         raise ValueError(f"size must be the image's, {tuple(x.shape[-2:])}, or None; got {size}")

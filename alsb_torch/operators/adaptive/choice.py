@@ -44,7 +44,7 @@ class Chooser:
         self._peak = 0.0
 
     def run(self, count: int, read: Callable[[Array], Array]) -> Array:
-        """Return the flat indices of so many coefficients, in the order in which ``read`` gets them."""
+        """Choose so many coefficients, have ``read`` read them, and return their flat indices."""
         rounds = []
         done = 0
         for end in _ends_of_rounds(count):
