@@ -173,7 +173,7 @@ def table(rows: dict[str, list[float]]) -> str:
 
 def quality(args: argparse.Namespace) -> str:
     """Return the Cartesian scans with both masks, and the means of both halves."""
-    rows = {}
+    rows: dict[str, list[float]] = {}
     for half, scans in {"tuned on": TUNED_ON, "not tuned on": REPORTED}.items():
         own = {
             f"`{scan}`, {mask}": compare(read_case(args.data, scan, mask), args.rounds)

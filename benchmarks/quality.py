@@ -114,7 +114,7 @@ def _table(
         for op in operators:
             scores = []
             for x in images:
-                compute = partial(protocol.score_readings, method, op(x), op, x)
+                compute = partial(protocol.score, method, op(x), op, x)
                 scores.append(store.get([method, op, x], compute)["psnr"])
             row.append(f"{fmean(scores):.2f}")
         rows.append(row)

@@ -165,6 +165,8 @@ def instruments(args: argparse.Namespace) -> str:
     """Return the accuracy with other operators, scans and snapshots."""
     images = middles(args)
     cases = {name: measured(images, op) for name, op in other_operators().items()}
+    acquired = ((alsb.AdaptiveCS.acquire(image), image) for image in images)
+    cases |= {"adaptive": (Case(y, op, image) for (op, y), image in acquired)}
     cases |= {"scans": scans(args), "snapshots": shots(args)}
     rows = [[name, *accuracy(each)] for name, each in cases.items()]
     return markdown([["", *ACCURACY], *rows])

@@ -5,7 +5,7 @@ Each entry makes an operator for images of a size ``(H, W)``.
 
 import pytest
 import torch
-from scanner import coil_maps, spokes, with_phase
+from scanner import coil_maps, with_phase
 from support import colour_photo, moving_photo, photo, randn
 
 import alsb_torch as alsb
@@ -76,6 +76,12 @@ def spectrum(size):
     return linear(forward, adjoint, k_space_mask(size), size)
 
 
+def off_the_grid(size):
+    """Return an operator with two coils, whose samples gather in the middle of k-space."""
+    trajectory = (randn(size[0] * size[1] // 3 + 1, 2).sigmoid() - 0.5) * torch.tensor(size)
+    return alsb.NonCartesianCS(trajectory, size, coil_maps(2, size))
+
+
 OPERATORS = {
     "gaussian": lambda size: alsb.BlockCS.gaussian(0.3, 8),
     "designed": lambda size: alsb.BlockCS.designed(0.3, 9),
@@ -95,7 +101,7 @@ OPERATORS = {
     "dense 0/1": dense,
     "complex linear": spectrum,
     "coils": lambda size: alsb.KSpaceCS(torch.fft.fftshift(k_space_mask(size)), coil_maps(3, size)),
-    "spokes": lambda size: alsb.NonCartesianCS(spokes(12, min(size)), size, coil_maps(2, size)),
+    "off the grid": off_the_grid,
     "snapshot": lambda size: alsb.SnapshotCS(randn(4, *size).abs()),
     "joint gaussian": lambda size: alsb.BlockCS.gaussian(0.25, 8, channels=3),
     "joint convolution": lambda size: alsb.BlockCS(randn(48, 3, 8, 8)),

@@ -104,8 +104,8 @@ SIGNALS = {
     "grey masks": partial(score_of_clips, 0.5 + 0.15 * randn(8, 40, 40).clamp(-3, 3)),
 }
 PINNED_SIGNALS = {
-    "sparse scans": {"fast": 26.73, "balanced": 26.27, "best": 30.41},
-    "noisy scans": {"fast": 26.93, "balanced": 27.24, "best": 27.76},
+    "sparse scans": {"fast": 32.68, "balanced": 32.91, "best": 33.76},
+    "noisy scans": {"fast": 27.66, "balanced": 28.08, "best": 28.34},
     "eight frames": {"fast": 24.57, "balanced": 29.95, "best": 32.16},
     "four frames": {"fast": 27.02, "balanced": 29.85, "best": 30.16},
     "grey masks": {"fast": 17.95},

@@ -125,7 +125,7 @@ def test_a_volume_has_an_operator_for_each_slice(tmp_path, monkeypatch):
     assert torch.equal(
         alsb.solve(data.y[2], data.op[2], preset=volume.config).image, volume.image[2]
     )
-    assert seen == [1, 2, 3, 4, 5, 6]
+    assert seen == [2, 4, 5, 6]  # the first two slices are alike, and go together
 
 
 @pytest.mark.parametrize(

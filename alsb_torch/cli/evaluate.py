@@ -188,7 +188,8 @@ def _each_operator(given: Options, kinds: list[str]) -> list[Options]:
     for kind in kinds:
         takers = {name: row.operators for name, row in given.given().items() if row.operators}
         of_others = [name for name, own in takers.items() if kind not in own and {*own} & {*kinds}]
-        each_own.append(replace(given, operator=kind, **dict.fromkeys(of_others)))
+        left_out: dict[str, Any] = dict.fromkeys(of_others)
+        each_own.append(replace(given, operator=kind, **left_out))
     return each_own or [given]
 
 

@@ -19,7 +19,7 @@ from ..notes import warn
 from ..runtime import devices
 from . import distributed, given, outputs
 from .cases import Case, at_noise_levels
-from .protocol import CONDITIONS, ROW_KEYS, measure, score_readings, warm_up
+from .protocol import CONDITIONS, ROW_KEYS, measure, score, warm_up
 from .store import Result, Store, fingerprint, source_digest
 
 Metric = Callable[[Tensor, Tensor], Any]  # a result and the truth to one number
@@ -70,7 +70,7 @@ class Scorer:
             if label not in self._warm and method.function is None:
                 warm_up(method)
                 self._warm.add(label)
-            return score_readings(method, y, op, image, noise_std=case.noise_std, keep_image=keeps)
+            return score(method, y, op, image, noise_std=case.noise_std, keep_image=keeps)
 
         if self._store is None:
             scores = recover_and_score()
@@ -101,9 +101,7 @@ class Scorer:
             try:
                 sampler, image = first.load()
                 op, y = measure(sampler, image, first.noise_std, self._protocol.seed)
-                scores = score_readings(
-                    method, y, op, image, noise_std=first.noise_std, keep_image=True
-                )
+                scores = score(method, y, op, image, noise_std=first.noise_std, keep_image=True)
                 behaviour = fingerprint(scores["pixels"])
             except Exception:  # the first case's own row reports it
                 behaviour = secrets.token_hex()
@@ -185,10 +183,9 @@ def evaluate(
     protocol = Protocol(
         seed=checks.seed(seed), keeps_images=save_images, metrics=dict(metrics or {})
     )
-    is_sweep = isinstance(noise_std, Iterable) and getattr(noise_std, "ndim", 1) > 0
-    levels = [
-        checks.number("noise_std", level) for level in (noise_std if is_sweep else [noise_std])
-    ]  # type: ignore[union-attr]
+    stated: Any = noise_std
+    is_sweep = isinstance(stated, Iterable) and getattr(stated, "ndim", 1) > 0
+    levels = [checks.number("noise_std", level) for level in (stated if is_sweep else [stated])]
     where = devices.find(str(device), distributed.ranks()[1])
     if isinstance(methods, str):
         methods = [methods]

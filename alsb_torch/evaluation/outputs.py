@@ -173,7 +173,8 @@ def plain(row: Result) -> Result:
 def comparison_table(rows: Sequence[Result]) -> list[list[object]]:
     """Return a line for each method and operator, and a column for all else that varies."""
     lines = group_by(rows, "method", "operator")
-    table: list[list[object]] = [["method"], *([", ".join(filter(None, key))] for key in lines)]
+    labels = ["method", *(", ".join(filter(None, key)) for key in lines)]
+    table: list[list[object]] = [[label] for label in labels]
     for dataset_rows in group_by(rows, "dataset").values():
         for (noise_std, subrate), column in group_by(dataset_rows, "noise_std", "subrate").items():
             noise_level = "" if noise_std is None else f", noise {noise_std:.3g}"

@@ -1,7 +1,7 @@
 """Scoring a method on images as deep CS papers do, and writing the scores as tables.
 
 A *row* is a dictionary with the keys ``image`` (a file's name) and ``subrate``, and those that
-:func:`score_readings` returns.
+:func:`score` returns.
 """
 
 import dataclasses
@@ -64,7 +64,7 @@ def measure(
     return sampler, y
 
 
-def score_readings(
+def score(
     method: Method,
     y: Tensor,
     op: Operator,

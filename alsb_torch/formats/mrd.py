@@ -183,7 +183,7 @@ def _cartesian(
     is_reference = is_used & readouts.flagged(ismrmrd.ACQ_IS_PARALLEL_CALIBRATION) & is_separate
     is_reference &= ~readouts.flagged(ismrmrd.ACQ_IS_PARALLEL_CALIBRATION_AND_IMAGING)
     is_imaging = is_used & ~is_reference
-    require(is_imaging.any(), "it holds only a calibration scan")
+    require(bool(is_imaging.any()), "it holds only a calibration scan")
     lengths, places = _frames(readouts, is_imaging)
     lines = _positions(readouts, header, 1, height, is_imaging, is_reference)
     partitions = _positions(readouts, header, 2, depth, is_imaging, is_reference)

@@ -76,7 +76,7 @@ def espirit(kspace: Tensor, mask: Tensor) -> list[Tensor]:
             f"is {height}x{width}, and must be {LEAST_SIDE}x{LEAST_SIDE} or more"
         )
     kspace = convert(to_double(kspace) / float(kspace.abs().max()), kspace)
-    to_virtual = compression(to_double(kspace[:, rows, columns]).flatten(1).cpu())
+    to_virtual = compression(to_double(kspace[:, rows, columns]).flatten(1))
     virtual = mix(to_virtual, kspace)
     kernels = convert(_projection_kernels(to_double(virtual[:, rows, columns])), kspace)
     coarse = _coarse_images(virtual, band)

@@ -21,16 +21,14 @@ def whitener(samples: Tensor, frequencies: Tensor, noise: Tensor | None = None) 
         noise: ``(coils, m)``, a scan without signal. Without one, the rim of k-space serves.
     """
     if noise is None:
-        rings = (
-            to_double(samples[:, frequencies.argsort(stable=True)]).cpu().tensor_split(_RINGS, 1)
-        )
+        rings = to_double(samples[:, frequencies.argsort(stable=True)]).tensor_split(_RINGS, 1)
         middle, outer, rim = (_covariance(rings[number]) for number in (0, -_RINGS // 3, -1))
         covariance = _without_signal(rim, middle)
         # Noise is as strong in all rings. Where the power still falls, the rim is mostly signal.
         fall = float((outer.trace().real / rim.trace().real - 1).clamp(min=0))
         doubt = len(samples) / max(rings[-1].shape[1], 1) + fall**2
     else:
-        covariance = _covariance(to_double(noise).cpu())
+        covariance = _covariance(to_double(noise))
         doubt = len(noise) / noise.shape[1]
 
     variances, axes = torch.linalg.eigh(covariance.nan_to_num())

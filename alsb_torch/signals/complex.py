@@ -111,7 +111,9 @@ class Folded(Complex):
 def merged_magnitudes(images: Tensor) -> Tensor:
     """Merge ``(..., n, H, W)`` into one image, which has the phase of the first."""
     first = images[..., 0, :, :]
-    return torch.linalg.vector_norm(images, dim=-3) * first.masked_fill(first == 0, 1).sgn()
+    peak = images.detach().abs().max().clamp(min=torch.finfo(images.dtype).tiny)
+    magnitudes = peak * torch.linalg.vector_norm(images / peak, dim=-3)  # whose squares then fit
+    return magnitudes * first.masked_fill(first == 0, 1).sgn()
 
 
 def _rotated(parts: Tensor, rotations: Tensor) -> Tensor:

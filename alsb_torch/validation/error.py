@@ -278,11 +278,10 @@ class _AdaptiveTest(_HeldOutTest):
         return None
 
     def _mean_squared_error(self, number: int, misses: Tensor, residuals: Tensor) -> float:
-        of_held, of_unread = self._op.expected_magnitudes(self._y[number], self._held)
         noise = self._noise_std**2
         missed = float(misses[self._held].square().mean())
         variance = max(missed - noise, _LEAST_EXCESS * missed)
-        unread = float(of_unread.square().sum() / of_held.square().mean()) / self._white.numel()
+        unread = self._op.unread_energy(self._y[number], self._held)
         kept_noise = _kept_noise(variance, noise, float(residuals.square().mean()))
         return variance * unread + self._op.subrate * kept_noise
 

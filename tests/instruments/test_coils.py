@@ -77,7 +77,7 @@ def test_many_coils_are_compressed_without_loss(monkeypatch):
     y = scan(HEAD, 24) * MASK
     compressed = solved(y, op)
     assert any("compressed" in line for line in compressed.findings)
-    monkeypatch.setattr(coil_model, "compression", lambda seen: torch.eye(len(seen)))
+    monkeypatch.setattr(coil_model, "compression", lambda seen: torch.eye(len(seen)).to(seen))
     assert score(compressed) > score(solved(y, op)) - 0.05
 
 

@@ -128,7 +128,7 @@ def test_a_linear_pair_may_hold_one_dtype_and_a_parameter():
         (lambda: alsb.HadamardCS((8, 8), ordering="spiral"), "ordering.*spiral"),
         (lambda: alsb.HadamardCS((8, 8), ordering=[1, 64]), "from 0 to 63"),
         (lambda: alsb.HadamardCS((8, 8), 0.5, [1, 2]), "more than the 2 rows"),
-        (lambda: alsb.FourierCS(torch.rand(4, 4)), "one other value"),
+        (lambda: alsb.FourierCS(1 + torch.rand(4, 4)), "one other value"),
         (lambda: alsb.recover(torch.ones(4, 4), alsb.FourierCS(torch.eye(4))), "complex"),
         (lambda: alsb.LinearCS(None, abs, (2, 2)), "forward must be callable"),
     ],

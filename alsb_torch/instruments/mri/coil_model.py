@@ -26,6 +26,7 @@ from ...operators.contract import Size
 from ...operators.espirit import CALIBRATION_SIDE, NoCalibrationError
 from ...operators.noncartesian import NonCartesianCS
 from ...operators.virtual_coils import compression, mix, whitener
+from ...runtime.precision import to_double
 from ...signals.complex import merged_magnitudes
 
 # Of the signal. If the best image misses more, that error alone is about that of zero filling.
@@ -81,9 +82,10 @@ class CoilModel:
     def _fit(self, y: Tensor, op: ThroughCoils) -> _Fit:
         """Survey the readings, as those of virtual coils if they are several."""
         if op.coils > 1 and self.may_mix:
-            matrix = whitener(*op.samples(y), self.noise)
+            noise = None if self.noise is None else self.noise.to(y.device)
+            matrix = whitener(*op.samples(y), noise)
             seen = mix(matrix, torch.cat(op.sets, 1).flatten(1))
-            matrix = compression(seen).cpu().to(matrix.dtype) @ matrix
+            matrix = compression(to_double(seen)).to(matrix.device) @ matrix
             if len(matrix) < op.coils:
                 note(f"inferred: the {op.coils} coils are compressed to fewer, which see the same")
             y = mix(matrix, y)

@@ -6,7 +6,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -111,7 +111,9 @@ class AdaptiveCS(WholeImage):
             image = _checked_image(x, size)
             op = cls._unchosen((image.shape[-2], image.shape[-1]), subrate, len(image))
             with no_autocast(image.device):
-                coefficients = op.near(image)._analyse(image.to(working_dtype(image)))[0]
+                coefficients = cast(AdaptiveCS, op.near(image))._analyse(
+                    image.to(working_dtype(image))
+                )[0]
 
             def take(picks: Tensor) -> Tensor:
                 return coefficients[picks.to(image.device)].to(image.dtype)
@@ -239,14 +241,19 @@ class AdaptiveCS(WholeImage):
         numbers = torch.arange(self.count, device="cpu")
         return numbers.masked_fill(numbers < self.count // 2, -1)
 
-    def expected_magnitudes(self, y: Tensor, held: Tensor) -> tuple[Tensor, Tensor]:
-        """Return what an image's other readings let expect of some, and of all that is unread."""
+    def unread_energy(self, y: Tensor, held: Tensor) -> float:
+        """Return the mean square to expect of an image's unread part, over that of some readings.
+
+        Both go by its other readings.
+        """
         kept = others(held, self.count).cpu()
         picks = self.picks.cpu()
         chooser = self._chooser()
         chooser.record(picks[kept].numpy(), _as_array(y.cpu()[kept]))
-        magnitudes = torch.from_numpy(chooser.expectations().ravel()).square()
-        return magnitudes[picks[held.cpu()]], magnitudes.index_fill(0, picks, 0)
+        energies = chooser.expectations().ravel() ** 4
+        of_held = float(energies[picks[held.cpu()]].mean())
+        energies[picks] = 0
+        return float(energies.sum()) / (self.channels * math.prod(self.size)) / of_held
 
     def describe(self) -> dict[str, Any]:
         return {"size": self.size, "picks": self.picks.int(), "channels": self.channels}
