@@ -77,6 +77,8 @@ def test_the_notebook(tmp_path):
     assert any("image/png" in output.get("data", {}) for output in outputs)
     printed = "".join(output.get("text", "") for output in outputs)
     assert all(word in printed for word in ("PSNR", "gradient", "seconds on cpu"))
+    learned = [float(each) for each in re.findall(r"gradient steps: ([\d.]+)", printed)]
+    assert learned[-1] > learned[0] + 0.5 and "mine" in str(outputs)
     scores = re.findall(r"colour.*: ([\d.]+) dB", printed)
     assert len(scores) == 3 and scores == sorted(scores) and "upload(" not in str(notebook)
 

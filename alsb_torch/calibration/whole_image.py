@@ -48,7 +48,8 @@ class WholeReadings:
         least_noise = LEAST_NOISE * sampling.gain
         calm = noise_in_calm_parts(Readings(sampling, y), self._backend)
         noise = calm.noise
-        if calm.bound >= least_noise and not calm.is_local:
+        # Adaptive readings are about as large in calm parts as in others, and so look like noise.
+        if calm.bound >= least_noise and (sampling.is_adaptive or not calm.is_local):
             middle_image = Readings(sampling, y[len(y) // 2, None])
             noise = _cross_validate(middle_image, calm.bound, self._backend)
         return noise * units.data_range if noise >= least_noise else 0.0

@@ -127,6 +127,7 @@ class Sampling(ABC):
         needs_threads: whether its products take long enough to share between threads, even on a
             small image.
         is_shared: whether it serves every image of the batch. If not, it must be :meth:`split`.
+        is_adaptive: whether its readings were chosen for the image, by their size.
     """
 
     size: Size
@@ -136,6 +137,7 @@ class Sampling(ABC):
     run_length: int | None
     needs_threads: bool
     is_shared = True
+    is_adaptive = False
 
     @property
     @abstractmethod

@@ -78,6 +78,11 @@ def test_it_beats_scrambled_sampling(noise_std):
     assert rows[0]["psnr"] > rows[1]["psnr"] + 1
 
 
+def test_clean_readings_are_not_taken_for_noise():
+    op, y = acquire(X, 0.4)
+    assert psnr(alsb.solve(y, op).image.cpu(), X) > psnr(alsb.recover(y, op), X) - 0.3
+
+
 @pytest.mark.parametrize("mode", ["L", "RGB"])
 def test_the_command_samples_stores_checks_and_draws(mode, alsb_command):
     portrait().crop((80, 60, 170, 130)).convert(mode).save("a.png")

@@ -17,7 +17,7 @@ from ...runtime.precision import no_autocast, working_dtype
 from ...signals.colour import JOINT_COLOUR, from_opponent, to_opponent
 from ...signals.contract import Signal
 from ...signals.grey import GREY
-from ..contract import Size, budget, others
+from ..contract import Readings, Size, budget, others
 from ..whole import WholeImage
 from .choice import Array, Chooser
 from .lapped import analyse, block_lengths, filter_bank, synthesise
@@ -235,6 +235,11 @@ class AdaptiveCS(WholeImage):
         values = synthesise(values, self.bank_across, self.pixels_across, width).view(-1, rows)
         values = synthesise(values.T, self.bank_down, self.pixels_down, height)
         return values.view(height, width, -1).movedim(2, 0).contiguous()
+
+    def bind(self, y: Tensor, size: Size | None) -> tuple[Readings, tuple[int, ...]]:
+        readings, leading = super().bind(y, size)
+        readings.sampling.is_adaptive = True
+        return readings, leading
 
     def bundles(self) -> Tensor:
         """Return numbers for the later half of the readings, which are most like the unread."""

@@ -42,6 +42,7 @@ class MatrixFreeSampling(Sampling):
     run_length: int | None
     needs_threads: bool
     weights: Tensor | None = None
+    is_adaptive: bool = False
 
     @cached_property
     def conditioning(self) -> Conditioning:
