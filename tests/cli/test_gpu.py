@@ -6,7 +6,7 @@ import re
 import numpy as np
 import pytest
 import torch
-from scanner import head, lines, scan
+from scanner import coil_maps, exact_samples, folded, head, lines, scan, spokes
 from simulation import CUDA, simulated_cuda
 from support import moving_photo, portrait, randn
 
@@ -58,13 +58,30 @@ def test_the_host_does_no_heavy_work(kind, alsb_command, monkeypatch):
     assert not heavy
 
 
-@pytest.mark.parametrize("kind", ["k-space", "snapshot"])
+def shot():
+    masks = randn(4, 24, 32) > 0
+    return {"meas": (moving_photo(4, (24, 32)) * masks).sum(0), "mask": masks}
+
+
+def wide_object():
+    seen = head((48, 48)) * coil_maps(3, (48, 48))
+    return {"kspace": exact_samples(seen, spokes(30, 32), (32, 32)), "traj": spokes(30, 32)}
+
+
+LINES = lines((48, 40), middle=16)
+FILES = {
+    "k-space": lambda: {"kspace": scan(head()) * LINES, "noise": randn(4, 99) * 1j},
+    "like slices": lambda: {"kspace": scan(torch.stack([head(), head(top=71)])) * LINES},
+    "folded": lambda: {"kspace": folded(head((48, 54))) * LINES},
+    "wrong maps": lambda: {"kspace": scan(head()) * LINES, "maps": coil_maps(4, (48, 40)).flip(0)},
+    "spokes": wide_object,
+    "snapshot": shot,
+}
+
+
+@pytest.mark.parametrize("kind", FILES)
 def test_an_instruments_file_gives_what_it_gives_on_the_cpu(kind, recover_on_gpu, alsb_command):
-    if kind == "k-space":
-        np.savez("in.npz", kspace=scan(head()) * lines((48, 40), middle=16))
-    else:
-        masks = randn(4, 24, 32) > 0
-        np.savez("in.npz", meas=(moving_photo(4, (24, 32)) * masks).sum(0), mask=masks)
+    np.savez("in.npz", **FILES[kind]())
     assert recover_on_gpu("in.npz", "-o", "gpu.npy") == "triton"
     assert alsb_command("recover", "in.npz", *QUICK, "-o", "cpu.npy").status == 0
     assert abs(np.load("gpu.npy") - np.load("cpu.npy")).mean() < 1e-3

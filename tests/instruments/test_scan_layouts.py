@@ -202,6 +202,12 @@ def test_a_plain_trajectory(name):
         torch.testing.assert_close(data.op.trajectory, SPOKES)
 
 
+def test_few_spokes_still_tell_coils_from_frames():
+    assert load(kspace=RADIAL[:, ::3], traj=SPOKES[::3]).y.shape == (4, 8, 96)
+    frames = exact_samples(torch.stack([SQUARE, SQUARE.roll(1, 0)]), SPOKES[::3])
+    assert load(kspace=frames, traj=SPOKES[::3]).y.shape == (2, 1, 8, 96)
+
+
 def test_one_list_of_samples():
     data = load(kspace=RADIAL[0].flatten(), trajectory=SPOKES.flatten(0, 1))
     assert data.y.shape == (1, 24 * 96)

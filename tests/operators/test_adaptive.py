@@ -9,6 +9,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from simulation import CUDA, simulated_cuda
 from support import colour_photo, photo, portrait, psnr, randn
 
 import alsb_torch as alsb
@@ -47,6 +48,15 @@ def test_an_instrument_gets_few_rounds_and_its_readings_decide(x):
     torch.testing.assert_close(torch.cat(shown), op.adjoint(torch.eye(len(y))), atol=1e-5, rtol=0)
     for units in (1, 255):
         assert torch.equal(alsb.AdaptiveCS.from_readings(units * y, size, 0.2).picks, op.picks)
+
+
+def test_a_gpu_makes_the_same_choice():
+    expected, _ = acquire(X, 0.2, noise_std=0.01)
+    with simulated_cuda():
+        op, y = acquire(X.to(CUDA), 0.2, noise_std=0.01)
+        again = alsb.AdaptiveCS.from_readings(y, SIZE)
+        assert y.device == again.picks.device == CUDA
+        assert op.picks.tolist() == again.picks.tolist() == expected.picks.tolist()
 
 
 def test_a_choice_depends_only_on_earlier_readings():

@@ -45,7 +45,7 @@ class _Evidence(NamedTuple):
 
 
 def choose_coil_axis(
-    samples: Mapping[int, Tensor], *, has_coils: bool, default: int | None
+    samples: Mapping[int, Tensor], *, has_coils: bool, default: int | None, is_gridded: bool = False
 ) -> int | None:
     """Return the axis whose pictures are coils, if any are. Refuse to guess if it is close.
 
@@ -53,6 +53,8 @@ def choose_coil_axis(
         samples: for each axis, centred k-space ``(n, H, W)`` of some pictures along it.
         has_coils: whether one of the axes is known to count coils.
         default: the result if the fully sampled middle is too small to tell.
+        is_gridded: whether the middle has the folds of a sparse trajectory, which no convolution
+            predicts. The contrast then decides alone.
     """
     evidence = {}
     for axis, kspace in samples.items():
@@ -69,6 +71,9 @@ def choose_coil_axis(
             evidence[axis] = _Evidence(_miss(middle), _contrast(middle), is_drowned)
     if not evidence:
         return None
+    if is_gridded:
+        axis = max(evidence, key=lambda each: evidence[each].contrast)
+        return axis if has_coils or evidence[axis].contrast >= _FLAT else None
     axis = min(evidence, key=evidence.__getitem__)
     miss, contrast, is_drowned = evidence[axis]
     if has_coils or miss < (_MISS_OF_FLAT_COILS if contrast < _FLAT else _MISS_OF_COILS):

@@ -168,4 +168,4 @@ def _find_coil_axis(slices: TrajectorySlices, has_coils: bool) -> int | None:
             stored = finite(read_along(*slices.kspace, kept, at))
             y = torch.from_numpy(in_single_precision(stored, "it"))
             samples[axis] = slices.sampling(()).gridded_kspace(y)
-    return choose_coil_axis(samples, has_coils=has_coils, default=None)
+    return choose_coil_axis(samples, has_coils=has_coils, default=None, is_gridded=True)
