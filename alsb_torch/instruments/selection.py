@@ -164,8 +164,10 @@ def holds_kspace(file: ArrayFile, options: Options) -> bool:
     """
     file = with_complex_kspace(file, options)
     planes = _complex_planes(file)
-    if options.trajectory or _with_keyword(file.variables, _TRAJECTORY):
-        return any(each.is_complex for each in file.variables.values())
+    lists = [name for name, each in file.variables.items() if each.is_complex]
+    is_listed = _with_keyword(lists, _KSPACE) and _with_keyword(file.variables, _TRAJECTORY)
+    if is_listed or (options.trajectory and lists):  # whose samples may have a single axis
+        return True
     if options.y_name is not None and "" not in file.variables:
         return _nearest(_with_name(file, _KSPACE, options.y_name))[0] in planes
     real = _arrays_among(file, [name for name in file.variables if name not in planes])
@@ -220,6 +222,8 @@ def select_companion(file: ArrayFile, kind: str, kspace: str | None = None) -> s
     named = _with_keyword(planes, role)
     if kspace is None:
         return _choose(file, role, _nearest(named or planes or _arrays_among(file, file.variables)))
+    if kind == NOISE:  # k-space with or without noise is no noise scan
+        named = [name for name in named if name not in _with_keyword(named, _KSPACE)]
     if len(named) != 1:
         return None
     file.note(f"inferred: {role.label} is variable {named[0]!r}")
@@ -230,8 +234,13 @@ def select_trajectory(file: ArrayFile, kspace: str | None = None) -> str | None:
     """Return the name of the trajectory. Beside ``kspace``, only such a name counts."""
     arrays = _arrays_among(file, [name for name in file.variables if name != kspace])
     named = _with_keyword(arrays, _TRAJECTORY)
-    if kspace is not None and not named:
-        return None
+    if kspace is not None:
+        samples = math.prod(file.variables[kspace].shape)
+        counts = {name: math.prod(file.variables[name].shape) for name in named}
+        # It has one complex or up to three real numbers for each sample of a coil.
+        named = [name for name, n in counts.items() if n >= _SHORTEST_SIDE and 6 * samples % n == 0]
+        if not named:
+            return None
     return _choose(file, _TRAJECTORY, _nearest(named or arrays))
 
 

@@ -133,6 +133,11 @@ def test_a_separate_calibration_scan():
         alsb.load("b.mat", calibration="scan.npy")
 
 
+def test_arrays_that_are_only_named_like_companions_are_passed_over():
+    others = {"coords": np.ones((7, 3)), "calib": FULL[:3, :9], "kspace_noise": FULL}
+    assert score(load(kspace=COILS, options={"y_name": "kspace"}, **others)) == score(load(k=COILS))
+
+
 def along(volume, axis):
     spectrum = torch.fft.fft(torch.fft.ifftshift(volume, axis), dim=axis, norm="ortho")
     return torch.fft.fftshift(spectrum, axis)
@@ -229,7 +234,7 @@ def test_barts_trajectory_with_one_for_each_frame(alsb_command):
     ("trajectory", "options", "message"),
     [
         (SPOKES / 48, {}, "needs --size"),
-        (SPOKES[:, 1:], {}, "same axes of samples"),
+        (SPOKES.transpose(0, 1), {}, "same axes of samples"),
         (torch.cat([SPOKES, SPOKES[..., :1]], -1), {}, "third coordinate"),
         (SPOKES, {"size": "24x24"}, "reaches ±24"),
         (SPOKES, {"centre": "middle"}, "is for Cartesian"),

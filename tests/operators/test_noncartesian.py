@@ -76,6 +76,15 @@ def test_no_preset_ends_below_the_plain_solve(preset):
         assert score(alsb.recover(Y, each, preset=preset, **AUTO)) > plain
 
 
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_another_library_has_the_same_convention():
+    from torchkbnufft import KbNufft
+
+    radians = (2 * torch.pi / 48 * SPOKES).reshape(-1, 2).T
+    theirs = KbNufft(SIZE)(HEAD[None, None], radians).view(1, 20, 96) / 48
+    torch.testing.assert_close(alsb.NonCartesianCS(SPOKES, SIZE)(HEAD), theirs, atol=0.05, rtol=0)
+
+
 def test_gradients_pass_the_transform():
     op = alsb.NonCartesianCS(spokes(3, 4).double(), (4, 4))
     x = randn(4, 4, dtype=torch.complex128).requires_grad_()

@@ -207,13 +207,26 @@ def open_cartesian(
         origin=(axes.centre, axes.centre),
         mask=None if options.mask is None else read_mask(options, axes),
         maps=aligned_maps(sources.maps, axes, limits) if sources.maps else [],
-        calibration=sources.calibration and aligned_calibration(sources.calibration, axes, limits),
+        calibration=_calibration(sources, axes, options),
     )
     if axes.depth is not None:
         note(f"inferred: a 3-D acquisition, which is split into slices along axis {axes.depth}")
     if options.centre is None:
         note(f"inferred: the zero frequency lies in the {axes.centre} (--centre)")
     return replace(slices, origin=options.origin or _find_origin(slices, program))
+
+
+def _calibration(sources: Sources, axes: Axes, options: Options) -> Aligned | None:
+    """Return the calibration scan. One that only lies beside k-space need not fit."""
+    try:
+        return sources.calibration and aligned_calibration(
+            sources.calibration, axes, options.limits
+        )
+    except ValueError as error:
+        if options.calibration:
+            raise
+        note(f"passed over: {error}")
+        return None
 
 
 def _sound(read_part: ReadPart, index: tuple[int | slice, ...]) -> Array:

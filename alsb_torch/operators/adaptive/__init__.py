@@ -68,7 +68,7 @@ class AdaptiveCS(WholeImage):
         self._lengths = [block_lengths(length, side) for length in self.size]
         for name, lengths in zip(("down", "across"), self._lengths, strict=True):
             bank, pixels = filter_bank(lengths)
-            self.register_buffer(f"bank_{name}", bank)
+            self.register_buffer(f"bank_{name}", bank.float())
             self.register_buffer(f"pixels_{name}", pixels)
         self.register_buffer("picks", None if isinstance(picks, int) else self._checked(picks))
 
@@ -196,7 +196,7 @@ class AdaptiveCS(WholeImage):
         factors = []
         banks = ((self.bank_down, self.pixels_down), (self.bank_across, self.pixels_across))
         for numbers, (bank, pixels), length in zip((down, across), banks, self.size, strict=True):
-            functions = bank.flatten(0, 1)[numbers].float()
+            functions = bank.flatten(0, 1)[numbers]
             places = pixels[numbers // bank.shape[1]]
             factors.append(
                 functions.new_zeros(len(picks), length).scatter_add(1, places, functions)
