@@ -20,7 +20,7 @@ from ..kernels.choice import REFERENCE
 from ..methods import Method, Part
 from ..notes import muted, note
 from ..operators.adaptive import AdaptiveCS
-from ..operators.contract import Projection, Readings, Size
+from ..operators.contract import ROUGH_ERROR, Projection, Readings, Size
 from ..operators.hadamard import HadamardCS
 from ..operators.noise import white_noise
 from ..operators.weighting import flattened, weighted
@@ -35,6 +35,9 @@ from .scoring import choose_held
 _GAIN_POWER = 0.8
 _LEAST_EXCESS = 0.05  # of the misses is taken to be error, however much of them noise could explain
 _TRUSTED_DIFFERENCE = 0.65  # of that of the two recoveries; the rest may be their choice of atoms
+# What several coils see with less than this share of their mean power is left to the prior, and so
+# counts as not measured. That takes the miss on simulated coils from 2 dB to 1.2.
+_WEAK = 0.1
 _NEIGHBOUR = 0.14  # the weight of a ring in the v of the next one, which fills those that show none
 
 # The held-out readings cannot tell if more than this share of what is not measured lies at
@@ -122,7 +125,11 @@ class _HeldOutTest:
     def _kept(self) -> Projection:
         """The projection on kept readings that are all zero."""
         kept = weighted(self._sampling, self._is_kept[0])
-        return kept.project(torch.zeros_like(self._is_kept), 0.0, REFERENCE)
+        zeros = torch.zeros_like(self._is_kept)
+        exact = kept.project(zeros, 0.0, REFERENCE)
+        if not (exact.is_ill_conditioned and kept.signal.is_complex):
+            return exact
+        return kept.project(zeros, kept.gain * ROUGH_ERROR * _WEAK**0.5, REFERENCE)
 
     def _unmeasured(self, images: Tensor) -> Tensor:
         """Return the part of one image that the kept readings do not see."""
