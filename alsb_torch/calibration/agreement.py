@@ -140,7 +140,7 @@ def share_of_misfit(readings: Readings, misfit: float, noise_std: float) -> floa
 
 
 def doubt_of_maps(share: float) -> str | None:
-    """Judge that share."""
+    """Return the warning for a :func:`share_of_misfit` that is not 0."""
     if not share:
         return None
     return (

@@ -1,11 +1,11 @@
 """The score of an MRI recovery: its magnitude against that of the fully sampled scan."""
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
+from .structural_similarity import batch_ssim
+
 _OBJECT = 0.1  # of the reference's peak: darker pixels are background, which is only noise
-_WINDOW = 7  # pixels, of fastMRI's SSIM
 _PLANE = (-2, -1)
 
 
@@ -25,8 +25,7 @@ def magnitude_psnr(image: Tensor, reference: Tensor) -> float:
 def fastmri_scores(volume: Tensor, reference: Tensor, crop: tuple[int, int]) -> dict[str, float]:
     """Return the scores that fastMRI quotes, for magnitudes ``(slices, H, W)``.
 
-    They cover the middle of the pictures, background and all. The peak is the volume's. SSIM has a
-    uniform window of 7×7, and sample covariances.
+    They cover the middle of the pictures, background and all. The peak is the volume's.
     """
     pair = torch.stack([volume, reference]).cpu().double()
     for axis, length in zip(_PLANE, crop, strict=True):
@@ -34,19 +33,8 @@ def fastmri_scores(volume: Tensor, reference: Tensor, crop: tuple[int, int]) -> 
         pair = pair.narrow(axis, (pair.shape[axis] - length) // 2, length)
     result, truth = pair / pair[1].max()
     squared_error = (result - truth).square().mean()
-
-    def mean(images: Tensor) -> Tensor:
-        return F.avg_pool2d(images, _WINDOW, stride=1)
-
-    def covariance(left: Tensor, right: Tensor) -> Tensor:
-        return (mean(left * right) - mean(left) * mean(right)) * _WINDOW**2 / (_WINDOW**2 - 1)
-
-    squared_means = mean(result).square() + mean(truth).square()
-    variances = covariance(result, result) + covariance(truth, truth)
-    luminance = (2 * mean(result) * mean(truth) + 0.01**2) / (squared_means + 0.01**2)
-    structure = (2 * covariance(result, truth) + 0.03**2) / (variances + 0.03**2)
     return {
         "fastmri_psnr": float(-10 * squared_error.log10()),
-        "fastmri_ssim": float((luminance * structure).mean()),
+        "fastmri_ssim": float(batch_ssim(result, truth).mean()),
         "fastmri_nmse": float(squared_error / truth.square().mean()),
     }

@@ -121,8 +121,9 @@ class ThroughCoils(WholeImage):
 
     @torch.no_grad()
     def _conditioning(self, like: Tensor) -> Conditioning:
-        """Return it as if AᵀA were a multiple of a projection, which one product then shows.
+        """Estimate the gain and the subrate from ``AᵀA v`` for white noise v.
 
+        AᵀA is taken to be gain² times a projection, so ``gain² = ‖AᵀA v‖² / ⟨AᵀA v, v⟩``.
         A full probe would take a fifth of a recovery's time, only to find A ill-conditioned.
         """
         if like.is_meta:

@@ -29,11 +29,6 @@ _BAND_ENTRIES = 2**19  # of the pixels' matrices are made at a time, which then 
 class NoCalibrationError(ValueError):
     """The middle of k-space is not sampled fully enough to show the coils' maps."""
 
-    @property
-    def cause(self) -> str:
-        """The message, without any advice."""
-        return str(self).partition(";")[0]
-
 
 def calibration_region(mask: Tensor) -> tuple[slice, slice]:
     """Return the rows and columns of a fully sampled rectangle around a centred mask's middle.

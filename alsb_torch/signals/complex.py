@@ -89,7 +89,7 @@ class Folded(Complex):
     """Every two complex images are one: what lies in the field of view, and what folds into it.
 
     Attributes:
-        second_share: ``(H, W)``, how strongly the coils see the second.
+        second_share: ``(H, W)``, true where the second set of maps is not zero.
     """
 
     second_share: Tensor

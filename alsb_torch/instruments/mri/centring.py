@@ -72,14 +72,14 @@ def find_origin(kspace: Array, default: str) -> Origin:
     (other,) = set(PLACES) - {default}
     is_seam = jumps[other] > _SEAM * jumps[default] and levels[other] < _SEAM * levels[default]
     is_other = is_seam or _DARKER * levels[other] < levels[default]
-    down, across = (_with_dark_edge(kspace, axis) for axis in (0, 1))
+    down, across = _with_dark_edges(kspace, pictures)
     both = other if is_other else default
     return down or both, across or both
 
 
 def is_cut_in_two(kspace: Array) -> bool:
     """Tell whether the picture of centred k-space has its dark margin in the middle."""
-    return any(_with_dark_edge(kspace, axis) == "corner" for axis in (0, 1))
+    return "corner" in _with_dark_edges(kspace, _pictures(kspace))
 
 
 def _pictures(kspace: Array) -> dict[str, Array]:
@@ -89,14 +89,17 @@ def _pictures(kspace: Array) -> dict[str, Array]:
     return {"corner": unshifted, "middle": np.fft.fftshift(unshifted)}
 
 
-def _with_dark_edge(kspace: Array, axis: int) -> str | None:
-    """Return the origin along an axis that makes the first line far darker, if either does."""
+def _with_dark_edges(kspace: Array, pictures: dict[str, Array]) -> list[str | None]:
+    """Return for each axis the origin that makes the first line far darker, if either does."""
     rows, columns = (slice(length // 2 - 2, length // 2 + 2) for length in kspace.shape[1:])
     if not kspace[:, rows, columns].any(0).all():  # the folds would then cancel along a line
-        return None
-    levels = {place: picture.take(0, axis).mean() for place, picture in _pictures(kspace).items()}
-    darker, brighter = sorted(levels, key=levels.__getitem__)
-    return darker if _DARKER * levels[darker] < levels[brighter] else None
+        return [None, None]
+    origins: list[str | None] = []
+    for axis in (0, 1):
+        levels = {place: picture.take(0, axis).mean() for place, picture in pictures.items()}
+        darker, brighter = sorted(levels, key=levels.__getitem__)
+        origins.append(darker if _DARKER * levels[darker] < levels[brighter] else None)
+    return origins
 
 
 def centred(kspace: Array, centre: str, origin: Origin) -> Array:

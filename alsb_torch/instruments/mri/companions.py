@@ -47,6 +47,13 @@ class Aligned(NamedTuple):
         """Return the place that serves a slice's."""
         return {axis: position if self.shape[axis] > 1 else 0 for axis, position in at.items()}
 
+    def with_margins(self, margins: dict[int, tuple[int, int]]) -> "Aligned":
+        """Return the array with so many zeros before and after some of its axes."""
+        if not margins:
+            return self
+        lengths = (length + sum(margins.get(axis, ())) for axis, length in enumerate(self.shape))
+        return Aligned(padded(self.read_part, margins), tuple(lengths))
+
 
 def find_sources(
     file: ArrayFile, kspace: str, options: Options, open_files: contextlib.ExitStack
@@ -100,14 +107,10 @@ def aligned_calibration(source: Source, axes: Axes, limits: Limits) -> Aligned:
     small = _aligned(part_reader(file, name, limits), shape, own_axis_of, axes, {})
     margins = {}
     for axis, lack in lacks.items():
-        before = axes.shape[axis] // 2 - small.shape[axis] // 2
-        margins[axis] = (before, lack - before)
-    full_shape = tuple(axes.shape[axis] if axis in lacks else 1 for axis in range(len(axes.shape)))
-    if not any(lacks.values()):
-        return small
-    return Aligned(
-        padded(small.read_part, {a: m for a, m in margins.items() if any(m)}), full_shape
-    )
+        if lack:
+            before = axes.shape[axis] // 2 - small.shape[axis] // 2
+            margins[axis] = (before, lack - before)
+    return small.with_margins(margins)
 
 
 def _alignments(shape: tuple[int, ...], axes: Axes) -> Iterator[dict[int, int]]:

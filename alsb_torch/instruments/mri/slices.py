@@ -15,8 +15,9 @@ from ...formats.guards import describe
 from ...metrics.magnitude import root_sum_of_squares
 from ...notes import note, warn
 from ...operators.coils import ThroughCoils
-from ...operators.espirit import NoCalibrationError
+from ...operators.espirit import NoCalibrationError, espirit
 from ...operators.kspace import KSpaceCS
+from ...runtime.precision import no_autocast
 from ..options import Options
 from .axes import Axes, find_axes, find_margins
 from .centring import Origin, centred, find_centre, find_origin, is_cut_in_two
@@ -25,7 +26,6 @@ from .readers import (
     ReadPart,
     finite,
     in_single_precision,
-    padded,
     read_along,
     without_rounding,
 )
@@ -61,10 +61,12 @@ class Slice(NamedTuple):
         try:
             if self.calibration is None:
                 return op.with_maps(*op.find_maps(self.y.to(device)))
-            return op.with_maps(*KSpaceCS.from_kspace(self.calibration.to(device)).sets)
+            calibration = self.calibration.to(device)
+            with no_autocast(device):
+                return op.with_maps(*espirit(calibration, (calibration != 0).any(0)))
         except NoCalibrationError as error:
             raise ValueError(
-                f"{error.cause}; give --maps or --calibration, or --coil-axis none for slices"
+                f"{error}; give --maps or --calibration, or --coil-axis none for slices"
             ) from None
 
 
@@ -237,12 +239,9 @@ def _sound(read_part: ReadPart, index: tuple[int | slice, ...]) -> Array:
 def _padded_to_size(kspace: Aligned, program: str, size: tuple[int, int]) -> Aligned:
     """Return k-space with the zeros that partial Fourier was stored without."""
     margins = find_margins(partial(_sound, kspace.read_part), kspace.shape, program, size)
-    if not margins:
-        return kspace
     for axis, (before, after) in margins.items():
         note(f"inferred: axis {axis} lacks its first {before} and its last {after} samples")
-    lengths = (length + sum(margins.get(axis, ())) for axis, length in enumerate(kspace.shape))
-    return Aligned(padded(kspace.read_part, margins), tuple(lengths))
+    return kspace.with_margins(margins)
 
 
 def _find_origin(slices: CartesianSlices, program: str) -> Origin:

@@ -27,7 +27,11 @@ _RANKED_BITS = 30  # of an expectation, which leaves out the rounding of its sum
 
 
 class Chooser:
-    """Holds what has been read of coefficients ``(rows, down, columns, across, planes)``.
+    """Predicts the magnitudes of unread coefficients from those that have been read.
+
+    Coefficients have the axes (row of blocks, vertical frequency, column of blocks, horizontal
+    frequency, colour). With K the weighted sum over neighbours that are read, and p the prior
+    ``1 / √(frequency + ½)``, the predicted root of a magnitude is ``p · K(√|reading|) / K(p)``.
 
     Args:
         exists: flags the coefficients that there are; a shorter block lacks its last frequency.
@@ -36,7 +40,7 @@ class Chooser:
     def __init__(self, exists: Array) -> None:
         _, down, _, across, _ = exists.shape
         frequencies = np.sqrt(np.add.outer(np.arange(down) ** 2, np.arange(across) ** 2))
-        # All works on the roots of magnitudes, of which one large one does not outweigh the rest.
+        # Roots of magnitudes are averaged, so that one large reading does not outweigh the rest.
         self._usual = np.sqrt(1 / (frequencies + 0.5))[:, None, :, None]
         self._is_detail = (frequencies > 0)[:, None, :, None]
         self._is_open = exists.copy()
@@ -55,7 +59,7 @@ class Chooser:
         return np.concatenate(rounds)
 
     def record(self, picks: Array, readings: Array) -> None:
-        """Take note of one round."""
+        """Keep the root of each reading's magnitude, rounded to its octave, and mark it as read."""
         magnitudes = abs(readings.astype(np.float64))
         self._peak = self._peak or float(magnitudes.max())
         # The π keeps the octaves' limits away from the simple ratios of a drawn picture.

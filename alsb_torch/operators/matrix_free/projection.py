@@ -91,16 +91,21 @@ class MatrixFreeProjection(Projection):
 
         # Smoothness says nothing of the mean, which would converge last, so it is fitted first. It
         # fills wide holes. A complex image's mean is no guess for the pixels that no coil sees.
-        # Levelled, the start of a real one strays far out of range, as a lensless camera's does.
+        # Preconditioned, a real one's start strays far out of range, as a lensless camera's does.
         flat = self._flat_fit()
-        leveller = None
+        preconditioner = None
         if self._sampling.signal.is_complex:
             flat = torch.zeros_like(flat)
-            leveller = self._leveller(weight)
+            preconditioner = self._preconditioner(weight)
         target = self._back_projected_residual(flat)
         batch = len(self._y)
         return solve(
-            system, target, batch=batch, steps=self._start_steps, base=flat, preconditioner=leveller
+            system,
+            target,
+            batch=batch,
+            steps=self._start_steps,
+            base=flat,
+            preconditioner=preconditioner,
         )
 
     def _solve(
@@ -112,11 +117,13 @@ class MatrixFreeProjection(Projection):
             return self._normal(change).add(change, alpha=ridge)
 
         batch = len(self._y)
-        leveller = self._leveller(ridge)
-        return solve(system, target, batch=batch, steps=steps, base=base, preconditioner=leveller)
+        preconditioner = self._preconditioner(ridge)
+        return solve(
+            system, target, batch=batch, steps=steps, base=base, preconditioner=preconditioner
+        )
 
-    def _leveller(self, ridge: float) -> LinearMap | None:
-        """Return the preconditioner that levels the peaks of ``AᵀA + ridge · I``, if it has any."""
+    def _preconditioner(self, ridge: float) -> LinearMap | None:
+        """Return the circulant preconditioner of ``AᵀA + ridge · I``, if its spectrum has peaks."""
         if self._peaks is None:
             return None
         gains = 1 / (self._peaks + ridge)
